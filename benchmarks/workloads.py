@@ -1,0 +1,65 @@
+"""Seeded data for the benchmark."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+
+def _draw_covariates(rng: np.random.Generator, rows: int, count: int) -> np.ndarray:
+    """Every other covariate is binary, and the rest are standard normal."""
+    values = rng.standard_normal((rows, count))
+    values[:, ::2] = values[:, ::2] > 0
+    return values
+
+
+def covariate_names(data: pd.DataFrame) -> list[str]:
+    return [name for name in data if name.startswith("x")]
+
+
+def cohort(rows: int, count: int, in_days: bool = True, horizon: int = 3650) -> pd.DataFrame:
+    """Exponential times with uniform censoring, and an `arm` that has no effect."""
+    rng = np.random.default_rng(1)
+    covariates = _draw_covariates(rng, rows, count)
+    effects = np.linspace(-0.5, 0.5, count) / np.sqrt(max(count / 10, 1))
+    fails_at = rng.exponential(np.exp(-covariates @ effects)) * horizon / 3
+    leaves_at = rng.uniform(0, horizon, rows)
+    seen_until = np.minimum(fails_at, leaves_at)
+    return pd.DataFrame(covariates).add_prefix("x").assign(
+        time=np.ceil(seen_until) if in_days else seen_until,
+        event=(fails_at <= leaves_at).astype(np.int64),
+        arm=rng.integers(0, 3, rows),
+    )
+
+
+def recurrent(subjects: int, count: int) -> pd.DataFrame:
+    """Poisson events with a gamma frailty, as (start, stop] rows in days."""
+    rng = np.random.default_rng(2)
+    covariates = _draw_covariates(rng, subjects, count)
+    follow_up = np.ceil(rng.uniform(365, 3650, subjects))
+    frailty = rng.gamma(2, 0.5, subjects)
+    daily_rate = frailty * np.exp(covariates @ np.linspace(-0.3, 0.3, count)) / 600
+    everyone = np.arange(subjects)
+    owner = everyone.repeat(rng.poisson(daily_rate * follow_up))
+    day = np.ceil(rng.uniform(0, follow_up[owner] - 1))
+    rows = pd.DataFrame(
+        {
+            "id": np.concatenate([owner, everyone]),
+            "stop": np.concatenate([day, follow_up]),
+            "event": np.repeat([1, 0], [len(owner), subjects]),
+        }
+    )
+    rows = rows.drop_duplicates(["id", "stop"]).sort_values(["id", "stop"], ignore_index=True)
+    rows["start"] = rows["stop"].shift(fill_value=0.0).where(rows["id"].duplicated(), 0.0)
+    return rows.assign(**{f"x{k}": covariates[rows["id"], k] for k in range(count)})
+
+
+WORKLOADS = {
+    "cox_days": partial(cohort, 1_000_000, 10),
+    "cox_continuous": partial(cohort, 1_000_000, 10, in_days=False),
+    "cox_wide": partial(cohort, 100_000, 100),
+    "recurrent": partial(recurrent, 220_000, 10),
+    "groups": partial(cohort, 1_000_000, 1, in_days=False),
+    "ties_discrete": partial(cohort, 10_000, 5, horizon=60),
+    "small": partial(cohort, 300, 5),
+}

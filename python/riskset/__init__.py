@@ -1,0 +1,46 @@
+"""Fast survival analysis on counting-process (start, stop] data.
+
+>>> import riskset as rs
+>>> fit = rs.CoxPH("Surv(weeks, relapse) ~ trt").fit(rs.datasets.load("leukemia"))
+>>> round(float(fit.coef["trt"]), 3)
+-1.572
+"""
+
+from . import datasets
+from ._cox.fit import CoxFit
+from ._cox.model import CoxPH
+from ._curves.curves import Curves
+from ._curves.logrank import LogRankResult, logrank_test
+from ._curves.product_limit import CurvesFit, KaplanMeier, NelsonAalen
+from ._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
+from ._recurrent.intensity import AndersenGill
+from ._results import Estimate, TestResult
+from ._threads import set_threads
+
+__all__ = [
+    "AndersenGill",
+    "ConvergenceWarning",
+    "CoxFit",
+    "CoxPH",
+    "Curves",
+    "CurvesFit",
+    "DataError",
+    "DataWarning",
+    "Estimate",
+    "FormulaError",
+    "KaplanMeier",
+    "LogRankResult",
+    "NelsonAalen",
+    "TestResult",
+    "datasets",
+    "logrank_test",
+    "set_threads",
+]
+
+
+def __getattr__(name: str) -> str:
+    if name == "__version__":
+        from importlib.metadata import version
+
+        return version("riskset")
+    raise AttributeError(f"module 'riskset' has no attribute {name!r}")

@@ -1,0 +1,125 @@
+"""The one interface to every estimated function of time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.limits import check_memory
+from .._data.outcome import as_time, as_times
+from .._errors import check_fraction
+from .._model import Immutable
+from .._report.report import Report, Reported
+from .._results import normal_limits, z_scores
+from .source import Scale, Source
+
+_TITLES = {"survival": "Survival", "failure": "Failure probability", "hazard": "Cumulative hazard"}
+
+
+class Curves(Immutable, Reported):
+    """Step functions of time with standard errors and limits, a curve for each group.
+
+    Tables are long: the grouping columns, then `time`, `estimate`, `std_error`, `lower`, `upper`,
+    and where they apply `at_risk`, `events` and `censored`. A grouping column that has the name
+    of a result column gets the suffix `_group`.
+
+    >>> import riskset as rs
+    >>> curves = rs.KaplanMeier("Surv(weeks, relapse) ~ trt").fit(rs.datasets.load("leukemia"))
+    >>> curves.median()
+       trt  estimate  lower  upper
+    0    0       8.0    4.0   11.0
+    1    1      23.0   13.0    NaN
+    """
+
+    def __init__(self, source: Source, scale: Scale) -> None:
+        self._source = source
+        self._scale = scale
+
+    def table(self) -> pd.DataFrame:
+        """A row for each distinct exit time of each curve."""
+        steps = self._source.fresh_steps()
+        columns = self._source.band(steps.estimate, steps.std_error).columns(self._scale)
+        results = {"time": steps.time, **columns, **steps.counts}
+        return self._source.keys.beside(results, np.diff(steps.bounds))
+
+    def at(self, times: Any) -> pd.DataFrame:
+        """The values at `times`, in increasing order of time.
+
+        Past the last follow-up it gives the last value, with `at_risk` 0. `events` and `censored`
+        count those since the time before.
+        """
+        times, source = np.sort(as_times(times)), self._source
+        self._check_size(len(times), 100)
+        columns = source.band(*source.values_at(times)).columns(self._scale)
+        results = {"time": np.tile(times, len(source.keys)), **columns, **source.counts_at(times)}
+        return source.keys.beside(results, len(times))
+
+    def matrix(self, times: Any) -> pd.DataFrame:
+        """The estimates alone: a row for each curve and a column for each of `times`."""
+        times, source = as_times(times), self._source
+        self._check_size(len(times), 24)
+        estimates = source.estimates_at(times, self._scale).reshape(len(source.keys), len(times))
+        return pd.DataFrame(estimates, source.keys.index(), pd.Index(times, name="time"), copy=False)
+
+    def _check_size(self, times: int, cell_bytes: int) -> None:
+        curves = len(self._source.keys)
+        what = f"{curves:,} curves at {times:,} times"
+        check_memory(cell_bytes * curves * times, what, "Ask for fewer times or fewer curves at once.")
+
+    def quantile(self, p: float | Sequence[float], midpoint: bool = False) -> pd.DataFrame:
+        """The first time at which survival is at most `1 - p`, or NaN if it never is.
+
+        The limits are the times at which the confidence band gets there. With `midpoint`, a curve
+        that is exactly `1 - p` over an interval gives the middle of it, as R does. A list of `p`
+        adds a column `p`.
+        """
+        fractions = np.ravel(p).tolist()
+        for fraction in fractions or [p]:
+            check_fraction("p", fraction)
+        crossings = np.stack([self._source.crossings(1 - q, midpoint) for q in fractions], axis=-1)
+        results = dict(zip(("estimate", "lower", "upper"), crossings.reshape(3, -1), strict=True))
+        if np.ndim(p):
+            results = {"p": np.tile(fractions, len(self._source.keys)), **results}
+        return self._source.keys.beside(results, len(fractions))
+
+    def median(self, midpoint: bool = False) -> pd.DataFrame:
+        """The quantile at one half."""
+        return self.quantile(0.5, midpoint)
+
+    def rmst(self, tau: float) -> pd.DataFrame:
+        """The restricted mean survival time: the mean of the event time capped at `tau`."""
+        areas = self._source.areas(as_time(tau, "tau"))
+        results = normal_limits(areas.estimate, np.sqrt(areas.variance), self._source.conf_level)
+        return self._source.keys.beside(results)
+
+    def rmst_difference(self, tau: float) -> pd.DataFrame:
+        """Each later curve's restricted mean less the first curve's, with `z` and `p_value`."""
+        keys = self._source.keys
+        if len(keys) < 2:
+            raise ValueError("rmst_difference needs two or more curves. Put a group in the formula.")
+        areas = self._source.areas(as_time(tau, "tau"))
+        estimate = areas.estimate[1:] - areas.estimate[0]
+        std_error = np.sqrt(areas.difference_variance[1:])
+        results = normal_limits(estimate, std_error, self._source.conf_level)
+        return keys.take(np.arange(1, len(keys))).beside(results | z_scores(estimate, std_error))
+
+    def survival(self) -> "Curves":
+        """The same curves as survival probabilities."""
+        return Curves(self._source, "survival")
+
+    def failure(self) -> "Curves":
+        """The same curves as one minus survival."""
+        return Curves(self._source, "failure")
+
+    def cumulative_hazard(self) -> "Curves":
+        """The same curves as minus the logarithm of survival."""
+        return Curves(self._source, "hazard")
+
+    def _limits_fact(self) -> dict[str, str]:
+        return {"Limits": f"{100 * self._source.conf_level:g}%, {self._source.conf_type}"}
+
+    def _report(self) -> Report:
+        facts = {"Curves": f"{len(self._source.keys):,}", **self._limits_fact()}
+        note = "Read the values with table(), at(times) or matrix(times)."
+        return Report(_TITLES[self._scale], facts, [], [note])

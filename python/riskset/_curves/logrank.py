@@ -1,0 +1,209 @@
+"""Weighted log-rank tests between groups."""
+
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from .._data.limits import MAX_GROUPS
+from .._data.read import read_groups, refuse_offsets
+from .._data.sample import Clusters, Sample
+from .._errors import DataError, FormulaError, check_choice, is_number, listing, quoted, warn
+from .._model import Fit, Model
+from .._report.report import Report
+from .._results import TestResult, chi_square
+from .._types import Array, Data, Floats
+
+Trend: TypeAlias = Sequence[float] | Mapping[Any, float] | pd.Series | Array | None
+
+_TITLES = {
+    "logrank": "Log-rank test",
+    "gehan": "Gehan-Breslow test",
+    "tarone-ware": "Tarone-Ware test",
+    "peto-peto": "Peto-Peto test",
+    "fleming-harrington": "Fleming-Harrington test",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class LogRank(Model):
+    weighting: str = "logrank"
+    rho: float = 0
+    gamma: float = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("weighting", self.weighting, _TITLES)
+        if not all(is_number(power) and power >= 0 for power in (self.rho, self.gamma)):
+            raise ValueError(f"rho and gamma must be 0 or more, not {self.rho!r} and {self.gamma!r}.")
+        if (self.rho or self.gamma) and self.weighting != "fleming-harrington":
+            raise ValueError('rho and gamma apply only with weighting="fleming-harrington". Add that.')
+        formula = self._request.formula
+        refuse_offsets(formula, "logrank_test")
+        if not formula.terms and not formula.is_open:
+            raise FormulaError("The right side must name the groups to compare, as in '~ arm'.")
+
+    def _weighting(self) -> tuple[str, float, float]:
+        return self.weighting, self.rho, self.gamma
+
+
+class LogRankResult(Fit[LogRank], TestResult):
+    """A `TestResult` that also has the sums by group and the tests between pairs of groups.
+
+    >>> import riskset as rs
+    >>> test = rs.logrank_test("Surv(time, dead) ~ stage", rs.datasets.load("lymphoma"))
+    >>> test.table().round(2)
+       stage  observed  expected  score
+    0      3       8.0     16.69  -8.69
+    1      4      46.0     37.31   8.69
+    """
+
+    def __init__(self, model: LogRank, sample: Sample, trend: Trend) -> None:
+        self._model, self._sample, self._is_trend = model, sample, trend is not None
+        self._clusters: Clusters | None = model._clusters(sample)
+        groups = sample.groups
+        assert groups.codes is not None
+        self._sums, variance = _core.rank_sums(
+            sample.rows, groups.codes, len(groups), model._weighting(), self._clusters
+        )
+        score, wanted = self._sums[2], len(groups) - 1
+        if trend is not None:
+            scores = _trend_scores(trend, groups.keys.index())
+            # As a sum over pairs, the variance is exactly zero where the scores cannot be compared.
+            variance = -0.5 * np.sum(variance * np.subtract.outer(scores, scores) ** 2, keepdims=True)
+            score, wanted = np.array([scores @ score]), 1
+        test = chi_square(*_core.quadratic_form(score, variance))
+        if test.df < wanted:
+            warn(
+                f"The test has {test.df} of its {wanted} degrees of freedom, because some groups of "
+                f"{quoted(groups.keys.columns)} are never at risk together at an event time within "
+                "a stratum, or there are too few clusters. Check the groups against the strata."
+            )
+        vars(self).update(vars(test))
+
+    def table(self) -> pd.DataFrame:
+        """For each group, the events `observed` and `expected`, and the test's weighted `score`."""
+        sums = zip(("observed", "expected", "score"), self._sums, strict=True)
+        return self._sample.groups.keys.beside({name: values.copy() for name, values in sums})
+
+    def pairwise(self, adjust: str | None = "holm") -> pd.DataFrame:
+        """The same test on the rows of each pair of groups alone.
+
+        `p_adjusted` allows for the number of pairs by "holm", "bonferroni", "bh" (the false
+        discovery rate of Benjamini and Hochberg) or "none".
+        """
+        check_choice("adjust", adjust, ("holm", "bonferroni", "bh", "none", None))
+        groups = self._sample.groups
+        members = [np.flatnonzero(groups.codes == group) for group in range(len(groups))]
+        pairs = np.array(list(itertools.combinations(range(len(groups)), 2)))
+        labels = groups.keys.index().to_flat_index()
+        tests = pd.DataFrame([vars(self._between(members[a], members[b])) for a, b in pairs])
+        tests.insert(0, "group_1", labels[pairs[:, 0]])
+        tests.insert(1, "group_2", labels[pairs[:, 1]])
+        return tests.assign(p_adjusted=_adjusted(tests["p_value"].to_numpy(), adjust))
+
+    def _between(self, first: Array, second: Array) -> TestResult:
+        rows = np.concatenate([first, second])
+        group = np.repeat(np.arange(2, dtype=np.uint32), [len(first), len(second)])
+        clusters = self._clusters and self._clusters.take(rows)
+        sums, variance = _core.rank_sums(
+            self._sample.rows.take(rows), group, 2, self._model._weighting(), clusters
+        )
+        return chi_square(*_core.quadratic_form(sums[2], variance))
+
+    def _report(self) -> Report:
+        model = self._model
+        title = _TITLES[model.weighting] + " for trend" * self._is_trend
+        if model.weighting == "fleming-harrington":
+            title += f" (rho = {model.rho:g}, gamma = {model.gamma:g})"
+        sums = self.table().iloc[:, -3:].set_axis(self._sample.groups.keys.index())
+        test = pd.DataFrame([tuple(self)], columns=["statistic", "df", "p_value"])
+        return Report(title, self._facts("hypergeometric"), [sums, test])
+
+
+def _trend_scores(trend: Any, groups: pd.Index) -> Floats:
+    if isinstance(trend, Mapping | pd.Series):
+        trend = [trend.get(group) for group in groups]
+    if np.ndim(trend) != 1 or len(trend) != len(groups) or not all(map(is_number, trend)):
+        raise ValueError(
+            f"trend must give a number for each of the groups {listing(groups)}: a list in that "
+            "order, or a dict by group."
+        )
+    scores = np.asarray(trend, dtype=np.float64)
+    if scores.min() == scores.max():
+        raise ValueError("trend gives every group the same score. Give scores that differ.")
+    centred: Floats = (scores - scores.mean()) / np.ptp(scores)
+    return centred
+
+
+def _adjusted(p_values: Floats, method: str | None) -> Floats:
+    count, order = len(p_values), np.argsort(p_values)
+    ranked, rank = p_values[order], np.arange(count)
+    if method == "holm":
+        ranked = np.maximum.accumulate(ranked * (count - rank))
+    elif method == "bonferroni":
+        ranked = ranked * count
+    elif method == "bh":
+        ranked = np.minimum.accumulate((ranked * count / (rank + 1))[::-1])[::-1]
+    adjusted: Floats = np.minimum(ranked, 1.0)[np.argsort(order)]
+    return adjusted
+
+
+def logrank_test(
+    formula: str,
+    data: Data,
+    weighting: str = "logrank",
+    rho: float = 0,
+    gamma: float = 0,
+    trend: Trend = None,
+    *,
+    freq: Hashable = None,
+    weights: Hashable = None,
+    id: Hashable = None,
+    cluster: Hashable = None,
+    robust: bool | None = None,
+    missing: Literal["drop", "raise"] = "drop",
+    conf_level: float = 0.95,
+    time_tolerance: float = 1.5e-8,
+) -> LogRankResult:
+    """Test whether the groups on the right side have the same hazard, within any `strata()`.
+
+    `weighting` is "logrank", "gehan", "tarone-ware", "peto-peto" or "fleming-harrington", the
+    last with powers `rho` and `gamma`. `trend` gives each group a score, as a list in the groups'
+    order or a dict, for a test of trend on one degree of freedom.
+
+    >>> import riskset as rs
+    >>> leukemia = rs.datasets.load("leukemia")
+    >>> round(rs.logrank_test("Surv(weeks, relapse) ~ trt", leukemia, "gehan").statistic, 2)
+    13.46
+    """
+    model = LogRank(
+        formula,
+        weighting,
+        rho,
+        gamma,
+        freq=freq,
+        weights=weights,
+        id=id,
+        cluster=cluster,
+        robust=robust,
+        missing=missing,
+        conf_level=conf_level,
+        time_tolerance=time_tolerance,
+    )
+    sample = read_groups(model._request, data)
+    groups, names = len(sample.groups), quoted(sample.groups.keys.columns)
+    if groups < 2:
+        raise DataError(f"{names} has one group in the rows used. A test needs two or more.")
+    if groups > MAX_GROUPS:
+        raise DataError(
+            f"{names} makes {groups:,} groups, and the limit is {MAX_GROUPS:,}. For a continuous "
+            "covariate, use the score test of CoxPH."
+        )
+    if not sample.rows.event.any():
+        raise DataError(f"{model._no_events()}, so there is nothing to compare. Check how it is coded.")
+    return LogRankResult(model, sample, trend)

@@ -1,0 +1,195 @@
+"""The Kaplan-Meier and Nelson-Aalen estimators."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from .._data.outcome import as_time
+from .._data.read import read_groups, refuse_offsets
+from .._data.sample import Clusters, Rows, Sample
+from .._errors import check_choice, listing, show, warn
+from .._model import Fit, Model
+from .._report.report import Report
+from .._types import Array, Data, Flags, Floats
+from .curves import Curves
+from .source import CONF_TYPES, Areas, Scale, Source, Steps, rescaled
+
+
+@dataclass(frozen=True, eq=False)
+class ProductLimit(Source):
+    sample: Sample
+    clusters: Clusters | None
+
+    @property
+    def rows(self) -> Rows:
+        return self.sample.rows.within(self.sample.groups)
+
+    @cached_property
+    def continued(self) -> Flags | None:
+        return self.sample.continued(self.rows)
+
+    def _named_counts(self, counts: list[Floats]) -> dict[str, Array]:
+        """Counts are whole numbers unless they are weighted. `counts` is emptied as they convert."""
+        dtype = np.int64 if self.sample.rows.weight is None else np.float64
+        names = ("at_risk", "events", "censored")
+        return {name: counts.pop(0).astype(dtype, copy=False) for name in names}
+
+    def fresh_steps(self) -> Steps:
+        bounds, columns = _core.product_limit(
+            self.rows, self.native == "hazard", self.clusters, self.continued
+        )
+        time, estimate, std_error = (columns.pop(0) for _ in range(3))
+        return Steps(bounds, time, estimate, std_error, self._named_counts(columns))
+
+    def counts_at(self, times: Floats) -> dict[str, Array]:
+        return self._named_counts(_core.counts_at(self.rows, self.continued, self.snapped(times)))
+
+    def areas(self, tau: float) -> Areas:
+        steps = self.steps
+        survival = rescaled(steps.estimate, self.native, "survival")
+        last = steps.bounds[1:] - 1
+        if (short := (self.snapped(np.array([tau])) > steps.time[last]) & (survival[last] > 0)).any():
+            warn(
+                f"tau is past the last follow-up{self.naming(short)}, so the curve is carried on "
+                f"at its last value. Choose a tau of at most {show(steps.time[last][short].min())}."
+            )
+        variances = _core.area_variances(self.rows, self.native == "hazard", self.clusters, tau)
+        return Areas(_core.restricted_mean(steps.bounds, steps.time, survival, tau), *variances)
+
+    def naming(self, curves: Flags) -> str:
+        names = ", ".join(map(str, self.keys.columns))
+        return f" for `{names}` {listing(self.keys.index()[curves])}" if names else ""
+
+    def check_for_early_zero(self) -> None:
+        steps = self.steps
+        first, last = steps.bounds[:-1], steps.bounds[1:] - 1
+        if (stuck := (last > first) & (steps.estimate[np.maximum(last, 1) - 1] == 0)).any():
+            warn(
+                f"The risk set empties before later entries{self.naming(stuck)}, so the curve falls "
+                "to 0 and stays there. Use `start_time` to begin where enough subjects are at risk."
+            )
+
+
+class CurvesFit(Fit["CurveModel"], Curves):
+    """Estimated `Curves`, with the counts of the data behind them.
+
+    >>> import riskset as rs
+    >>> fit = rs.KaplanMeier("Surv(weeks, relapse) ~ 1").fit(rs.datasets.load("leukemia"))
+    >>> fit.n_subjects, fit.n_events, fit.time_at_risk
+    (42, 30, 541.0)
+    """
+
+    def __init__(self, model: "CurveModel", source: ProductLimit) -> None:
+        super().__init__(source, source.native)
+        self._model, self._sample = model, source.sample
+
+    def _report(self) -> Report:
+        sample, model = self._sample, self._model
+        groups, rows = sample.groups, sample.rows
+        codes = np.zeros(len(sample), np.uint32) if groups.codes is None else groups.codes
+        events = rows.event if rows.freq is None else rows.event * rows.freq
+        median, lower, upper = self._source.crossings(0.5, midpoint=False)
+        columns = {
+            "subjects": sample.subjects_by(groups.codes, len(groups)),
+            "events": np.bincount(codes, events, len(groups)),
+            "median": median,
+            "lower": lower,
+            "upper": upper,
+        }
+        facts = self._facts(model._variance) | self._limits_fact()
+        if model.start_time is not None:
+            facts["From time"] = show(model.start_time)
+        return Report(model._title, facts, [pd.DataFrame(columns, groups.keys.index())])
+
+
+@dataclass(frozen=True, repr=False)
+class CurveModel(Model):
+    conf_type: str = "log-log"
+    start_time: float | None = None
+
+    _fit_type = CurvesFit
+    _title: ClassVar[str]
+    _variance: ClassVar[str]
+    _native: ClassVar[Scale]
+    _conf_types: ClassVar[Sequence[str]]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("conf_type", self.conf_type, self._conf_types)
+        formula = self._request.formula
+        refuse_offsets(formula, type(self).__name__)
+        # For curves, strata are only more groups.
+        terms = (*formula.terms, *((column,) for column in formula.strata_columns()))
+        request = replace(
+            self._request,
+            formula=replace(formula, terms=terms, strata=()),
+            start_time=None if self.start_time is None else as_time(self.start_time, "start_time"),
+        )
+        object.__setattr__(self, "_request", request)
+
+    def fit(self, data: Data) -> CurvesFit:
+        """Estimate a curve for each group."""
+        sample = read_groups(self._request, data)
+        source = ProductLimit(
+            sample.groups.keys,
+            self._native,
+            self.conf_type,
+            self.conf_level,
+            sample.rows.times,
+            self.time_tolerance,
+            sample,
+            self._clusters(sample),
+        )
+        if not sample.rows.event.any():
+            warn(f"{self._no_events()}, so the curves are flat. Check how the event is coded.")
+        elif sample.rows.entry is not None and self._native == "survival":
+            source.check_for_early_zero()
+        return CurvesFit(self, source)
+
+
+@dataclass(frozen=True, repr=False)
+class KaplanMeier(CurveModel):
+    """The product-limit estimate of survival, with Greenwood's or robust standard errors.
+
+    `conf_type` is "log-log", "log", "plain", "logit" or "arcsine". `start_time` conditions on
+    being event-free just before that time.
+
+    >>> import riskset as rs
+    >>> km = rs.KaplanMeier("Surv(weeks, relapse) ~ trt").fit(rs.datasets.load("leukemia"))
+    >>> km.matrix([5, 10]).round(3)
+    time   5.0    10.0
+    trt
+    0     0.571  0.381
+    1     1.000  0.753
+    """
+
+    _title = "Kaplan-Meier survival"
+    _variance = "Greenwood"
+    _native = "survival"
+    _conf_types = CONF_TYPES
+
+
+@dataclass(frozen=True, repr=False)
+class NelsonAalen(CurveModel):
+    """The cumulative hazard, as the sum of events over those at risk.
+
+    Its variance is the sum of d / n^2, or robust. `conf_type` is "log" or "plain".
+
+    >>> import riskset as rs
+    >>> hazard = rs.NelsonAalen("Surv(weeks, relapse) ~ 1").fit(rs.datasets.load("leukemia"))
+    >>> hazard.at(1).estimate.round(4).tolist()
+    [0.0476]
+    """
+
+    conf_type: str = "log"
+    start_time: float | None = field(default=None, kw_only=True)
+
+    _title = "Nelson-Aalen cumulative hazard"
+    _variance = "Aalen"
+    _native = "hazard"
+    _conf_types = ("log", "plain")

@@ -1,0 +1,131 @@
+"""What stands behind a `Curves`: an estimator's own steps, on the scale that it estimates."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .. import _core
+from .._data.grouping import Keys
+from .._data.outcome import snapped
+from .._results import critical_z
+from .._types import Array, Codes, Floats
+
+Scale: TypeAlias = Literal["survival", "failure", "hazard"]
+
+CONF_TYPES = ("log-log", "log", "plain", "logit", "arcsine")
+
+
+class Steps(NamedTuple):
+    """Curves laid end to end. Curve c has the steps from `bounds[c]` up to `bounds[c + 1]`."""
+
+    bounds: Codes
+    time: Floats
+    estimate: Floats
+    std_error: Floats
+    counts: Mapping[str, Array]
+
+
+class Areas(NamedTuple):
+    estimate: Floats
+    variance: Floats
+    # Of each area less the first.
+    difference_variance: Floats
+
+
+def rescaled(values: Floats, native: Scale, scale: Scale) -> Floats:
+    """`native` is survival or the cumulative hazard."""
+    if scale == native:
+        return values
+    if native == "hazard":
+        return np.exp(-values) if scale == "survival" else -np.expm1(-values)
+    with np.errstate(divide="ignore"):
+        return 1 - values if scale == "failure" else 0.0 - np.log(values)
+
+
+@dataclass(frozen=True)
+class Band:
+    native: Scale
+    estimate: Floats
+    std_error: Floats
+    lower: Floats
+    upper: Floats
+
+    def columns(self, scale: Scale) -> dict[str, Floats]:
+        std_error, lower, upper = self.std_error, self.lower, self.upper
+        if self.native == "hazard" and scale != "hazard":
+            std_error = std_error * np.exp(-self.estimate)
+        elif self.native != "hazard" and scale == "hazard":
+            with np.errstate(divide="ignore", invalid="ignore"):
+                std_error = std_error / self.estimate
+        if (self.native == "survival") != (scale == "survival"):
+            lower, upper = upper, lower
+        return {
+            "estimate": rescaled(self.estimate, self.native, scale),
+            "std_error": std_error,
+            "lower": rescaled(lower, self.native, scale),
+            "upper": rescaled(upper, self.native, scale),
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Source(ABC):
+    """Results for several curves at several times are flat arrays, with times varying fastest."""
+
+    keys: Keys
+    native: Scale
+    conf_type: str
+    conf_level: float
+    # The observed times, onto which nearly equal times are moved.
+    observed: Floats
+    time_tolerance: float
+
+    @abstractmethod
+    def fresh_steps(self) -> Steps:
+        """New arrays, which a table can own without a copy."""
+
+    @abstractmethod
+    def areas(self, tau: float) -> Areas: ...
+
+    @cached_property
+    def steps(self) -> Steps:
+        return self.fresh_steps()
+
+    def snapped(self, times: Floats) -> Floats:
+        return snapped(times, self.observed, self.time_tolerance)
+
+    def band(self, estimate: Floats, std_error: Floats) -> Band:
+        ceiling = np.inf if self.native == "hazard" else 1.0
+        z = critical_z(self.conf_level)
+        lower, upper = _core.limits(estimate, std_error, self.conf_type, z, ceiling)
+        return Band(self.native, estimate, std_error, lower, upper)
+
+    def values_at(self, times: Floats) -> tuple[Floats, Floats]:
+        """Estimates and standard errors."""
+        steps = self.steps
+        found = _core.locate(steps.bounds, steps.time, self.snapped(times))
+        origin = float(self.native == "survival")
+        return (
+            np.where(found < 0, origin, steps.estimate[found]),
+            np.where(found < 0, 0.0, steps.std_error[found]),
+        )
+
+    def estimates_at(self, times: Floats, scale: Scale) -> Floats:
+        return rescaled(self.values_at(times)[0], self.native, scale)
+
+    def counts_at(self, times: Floats) -> Mapping[str, Array]:
+        return {}
+
+    def crossings(self, level: float, midpoint: bool) -> Floats:
+        """When survival, its lower limit and its upper limit reach `level`: a row for each."""
+        steps = self.steps
+        band = self.band(steps.estimate, steps.std_error).columns("survival")
+        return np.stack(
+            [
+                _core.crossing(steps.bounds, steps.time, band[name], level, midpoint)
+                for name in ("estimate", "lower", "upper")
+            ]
+        )

@@ -1,0 +1,141 @@
+"""Terms become named columns. A design holds no rows, so a fit keeps it to code new ones.
+
+formulaic decides which factors of an interaction lose a level. The columns themselves are only
+described here, as products of parts, and Rust reads them straight into its one copy.
+"""
+
+import itertools
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from .._errors import DataError
+from .expression import Bound
+from .factors import Factor, NumericFactor, Part, Values, learn_factor, learn_strata
+from .frame import Frame
+from .limits import check_design_size
+
+# A column of the design is the product of its parts.
+Column: TypeAlias = Sequence[Part]
+# A term's factors, each with whether it loses a level.
+Coded: TypeAlias = tuple[tuple[str, bool], ...]
+
+
+@dataclass(frozen=True)
+class Design:
+    factors: Mapping[str, Factor]
+    names: tuple[str, ...]
+    # For each column, its factors and the choice that each makes among its own columns.
+    recipes: tuple[tuple[tuple[str, Any], ...], ...]
+    # The columns of each term, which is known by its factors.
+    terms: Mapping[tuple[str, ...], range]
+    offsets: tuple[NumericFactor, ...]
+
+    def columns_used(self) -> list[Hashable]:
+        return [
+            column
+            for factor in (*self.factors.values(), *self.offsets)
+            for expression in (
+                (factor.expression,) if isinstance(factor, NumericFactor) else factor.expressions
+            )
+            for column in expression.columns
+        ]
+
+    def assemble(self, values: Mapping[str, Values]) -> list[Column]:
+        return [
+            [self.factors[text].part(values[text], choice) for text, choice in recipe]
+            for recipe in self.recipes
+        ]
+
+    def evaluate(self, frame: Frame, scope: Mapping[str, Any]) -> list[Column]:
+        return self.assemble({text: f.evaluate(frame, scope) for text, f in self.factors.items()})
+
+    def evaluate_offsets(self, frame: Frame, scope: Mapping[str, Any]) -> list[Column]:
+        columns = []
+        for offset in self.offsets:
+            values = offset.evaluate(frame, scope)
+            if list(values) != [None]:
+                raise DataError(f"offset({offset.expression.text}) must be a single column.")
+            columns.append([offset.part(values, None)])
+        return columns
+
+
+def learn_design(
+    terms: Sequence[tuple[str, ...]],
+    expressions: Mapping[str, Bound],
+    strata: Mapping[str, tuple[Bound, ...]],
+    offsets: Sequence[Bound],
+    frame: Frame,
+    scope: Mapping[str, Any],
+) -> tuple[Design, list[Column]]:
+    factors: dict[str, Factor] = {}
+    values: dict[str, Values] = {}
+    for text in dict.fromkeys(itertools.chain(*terms)):
+        if text in strata:
+            factors[text], values[text] = learn_strata(text, strata[text], frame, scope)
+        else:
+            factors[text], values[text] = learn_factor(expressions[text], frame, scope)
+    spanning = frozenset(text for text, factor in factors.items() if factor.spans_constant)
+    structure = _structure(tuple(terms), spanning, tuple(text for text in factors if text in strata))
+    widths = {
+        ":".join(term): sum(
+            math.prod(factors[text].width(reduced) for text, reduced in block) for block in blocks
+        )
+        for term, blocks in zip(terms, structure, strict=True)
+    }
+    check_design_size(len(frame), widths)
+
+    recipes: dict[str, tuple[tuple[str, Any], ...]] = {}
+    ranges = {}
+    for term, blocks in zip(terms, structure, strict=True):
+        first = len(recipes)
+        for block in blocks:
+            codings = [factors[text].coding(reduced).items() for text, reduced in block]
+            # The first factor varies fastest.
+            for choices in itertools.product(*reversed(codings)):
+                names, chosen = zip(*reversed(choices), strict=True)
+                name = ":".join(names)
+                if name in recipes:
+                    raise DataError(f"Two coefficients would be named `{name}`. Rename a column or level.")
+                recipes[name] = tuple(zip((text for text, _ in block), chosen, strict=True))
+        ranges[term] = range(first, len(recipes))
+        if not ranges[term]:
+            frame.doubts.append(
+                f"`{':'.join(term)}` does not vary in the rows used, so it has no coefficient. "
+                "Take it out of the formula."
+            )
+    design = Design(
+        factors, tuple(recipes), tuple(recipes.values()), ranges, tuple(map(NumericFactor, offsets))
+    )
+    return design, design.assemble(values)
+
+
+@lru_cache(maxsize=256)
+def _structure(
+    terms: tuple[tuple[str, ...], ...], spanning: frozenset[str], strata: tuple[str, ...]
+) -> list[list[Coded]]:
+    """For each term, the products of factors that keep the design of full rank.
+
+    The baseline hazard stands in for the constant, and for the main effect of each stratum.
+    """
+    if all(len(term) == 1 for term in terms):
+        return [[((text, text in spanning),)] for (text,) in terms]
+    import formulaic
+
+    alias = {text: f"f{k}" for k, text in enumerate(dict.fromkeys(itertools.chain(*terms)))}
+    original = {name: text for text, name in alias.items()}
+    absorbed = [(text,) for text in strata]
+    right = " + ".join(":".join(map(alias.__getitem__, term)) for term in [*absorbed, *terms])
+    toy = {name: pd.Categorical([0, 1]) if text in spanning else [0.0, 1.0] for text, name in alias.items()}
+    spec = formulaic.Formula(right, _ordering="none").get_model_matrix(pd.DataFrame(toy)).model_spec
+    return [
+        [
+            tuple((original[part.factor.expr], part.reduced) for part in block.factors)
+            for block in term.scoped_terms
+        ]
+        for term in spec.structure[1 + len(absorbed) :]
+    ]

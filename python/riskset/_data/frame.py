@@ -1,0 +1,103 @@
+"""The columns that a model uses, on the rows that are still in."""
+
+from collections.abc import Callable, Collection, Hashable, Iterable
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from .._errors import DataError, join, listing, show
+from .._types import Codes, Flags
+from .columns import NATIVE, normalised
+from .table import Table
+
+Result = TypeVar("Result")
+
+
+class LeaveOut(Exception):
+    """Asks for some of a frame's rows to be left out, and for the work to start again.
+
+    Starting again means that levels, knots and merged times depend on the final rows alone.
+    """
+
+    def __init__(self, rows: Flags, reason: str, missing: bool = False, warning: str = "") -> None:
+        self.rows, self.reason, self.missing, self.warning = rows, reason, missing, warning
+
+
+class Frame:
+    def __init__(self, table: Table, names: Iterable[Hashable]) -> None:
+        self.whole = {name: normalised(table[name]) for name in dict.fromkeys(names)}
+        self.index = table.index
+        # Positions in the table of the rows still in; None while that is all of them.
+        self.kept: Codes | None = None
+        self.left_out: list[tuple[Codes, LeaveOut]] = []
+        # Warnings, held back until the rows are settled.
+        self.doubts: list[str] = []
+        # Columns known to have neither NaN nor infinity.
+        self.finite: set[Hashable] = set()
+        self._leave_out_missing()
+
+    def __len__(self) -> int:
+        return len(self.index if self.kept is None else self.kept)
+
+    def __getitem__(self, name: Hashable) -> pd.Series:
+        column = self.whole[name]
+        return column if self.kept is None else pd.Series(column.array.take(self.kept), copy=False)
+
+    def _leave_out_missing(self) -> None:
+        native = {name: column for name, column in self.whole.items() if column.dtype in NATIVE}
+        floats = {n: c.to_numpy() for n, c in native.items() if c.dtype.kind == "f"}
+        floats = {n: values if values.flags.aligned else values.copy() for n, values in floats.items()}
+        finite = _core.all_finite([[(values, None)] for values in floats.values()], len(self))
+        self.finite = native.keys() - {name for name, ok in zip(floats, finite, strict=True) if not ok}
+        for name, column in self.whole.items():
+            if name not in self.finite and (missing := column.isna().to_numpy()).any():
+                rows = missing if self.kept is None else missing[self.kept]
+                self.leave_out(LeaveOut(rows, f"missing value in {name}", missing=True))
+
+    def leave_out(self, request: LeaveOut) -> None:
+        if request.rows.any():
+            kept = np.arange(len(self), dtype=np.uint32) if self.kept is None else self.kept
+            self.left_out.append((kept[request.rows], request.with_traceback(None)))
+            self.kept = kept[~request.rows]
+
+    def settle(self, work: Callable[[], Result]) -> Result:
+        """Runs `work` until it has no more rows to leave out."""
+        while True:
+            self.doubts = []
+            try:
+                return work()
+            except LeaveOut as request:
+                self.leave_out(request)
+
+    def dropped(self) -> tuple[Codes, pd.Categorical]:
+        """The positions of the rows left out, in the table's order, and the reasons."""
+        positions = np.concatenate([rows for rows, _ in self.left_out])
+        reasons = pd.Categorical([request.reason for _, request in self.left_out])
+        order = np.argsort(positions, kind="stable")
+        return positions[order], reasons.repeat([len(rows) for rows, _ in self.left_out])[order]
+
+    def rows(self, where: Flags | Codes) -> str:
+        """Names some of the frame's rows by their labels: 'rows 3, 8 and 11'."""
+        positions = np.flatnonzero(where) if where.dtype == bool else where
+        return self.table_rows(positions if self.kept is None else self.kept[positions])
+
+    def table_rows(self, positions: Collection[int]) -> str:
+        labels = join(map(show, self.index[np.asarray(positions)[:5]]), len(positions))
+        return f"row{'s' * (len(positions) > 1)} {labels}"
+
+    def refuse(self, name: str, values: np.ndarray, bad: Flags, problem: str, step: str) -> None:
+        """Raises a DataError that shows the bad values and their rows, if there are any."""
+        if bad.any():
+            shown = listing(pd.unique(values[bad]))
+            raise DataError(f"`{name}` {problem} ({shown}) in {self.rows(bad)}. {step}")
+
+    def require_finite(self, name: str, values: np.ndarray) -> None:
+        """Leaves out the rows where an expression has no value, and refuses infinite ones."""
+        if values.dtype.kind != "f" or np.isfinite(values).all():
+            return
+        if (undefined := np.isnan(values)).any():
+            raise LeaveOut(undefined, f"{name} has no value", missing=True)
+        step = "Correct those rows, or set them to NaN to leave them out."
+        self.refuse(name, values, np.isinf(values), "is infinite", step)

@@ -1,0 +1,136 @@
+"""Times, events and weights, checked and turned into the rows that Rust takes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from .._errors import DataError, counted, listing, show
+from .._types import Array, Flags, Floats
+from .columns import holds_numbers, looks_numeric, normalised, numbers, text_error
+from .expression import Bound
+from .frame import Frame, LeaveOut
+from .sample import Rows
+
+
+@dataclass(frozen=True)
+class Outcome:
+    start: Bound | None
+    stop: Bound
+    event: Bound | None
+    freq: Bound | None
+    weights: Bound | None
+
+    def read(
+        self, frame: Frame, scope: Mapping[str, Any], tolerance: float, start_time: float | None
+    ) -> Rows:
+        freq = self.freq and _read_weights(self.freq, frame, "freq")
+        weight = self.weights and _read_weights(self.weights, frame, "weights")
+        start = self.start and read_floats(self.start, frame, scope)
+        stop = read_floats(self.stop, frame, scope)
+        event = self._read_events(frame, scope)
+        times, entry, exit_ = _core.timeline(start, stop, tolerance)
+        rows = Rows(times, entry, exit_, event, weight=weight, freq=freq)
+        if start is None and times[0] < 0:
+            step = (
+                "A time counts from the start of follow-up. Correct those rows, or for another "
+                "origin use Surv(start, stop, event)."
+            )
+            frame.refuse(self.stop.text, stop, stop < 0, "is negative", step)
+        if entry is not None and (entry >= exit_).any():
+            self._handle_empty_intervals(frame, rows, entry > exit_, entry == exit_)
+        if start_time is not None:
+            early = exit_ < np.searchsorted(times, snapped(np.array([start_time]), times, tolerance)[0])
+            if early.any():
+                raise LeaveOut(early, "ended before start_time")
+        return rows
+
+    def _handle_empty_intervals(self, frame: Frame, rows: Rows, reversed_: Flags, empty: Flags) -> None:
+        assert self.start is not None
+        start, stop = self.start.text, self.stop.text
+        if reversed_.any():
+            raise DataError(
+                f"`{start}` is after `{stop}` in {frame.rows(reversed_)}. Correct those rows, and "
+                "check that the order is Surv(start, stop, event)."
+            )
+        lost = counted(rows.total(empty & rows.event), "event")
+        warning = (
+            f"Left out {counted(empty.sum(), 'row')} with no time at risk, where `{start}` equals "
+            f"`{stop}` ({frame.rows(empty)}), and with them {lost}. To keep such a row, move its "
+            "stop a little later."
+        )
+        raise LeaveOut(empty, "start equals stop", warning=warning)
+
+    def _read_events(self, frame: Frame, scope: Mapping[str, Any]) -> Flags:
+        if self.event is None:
+            return np.ones(len(frame), dtype=bool)
+        name, column = self.event.text, normalised(self.event.series(frame, scope))
+        if holds_numbers(column):
+            values = numbers(column, name)
+            event: Flags = values == 1
+            if np.count_nonzero(event) == np.count_nonzero(values):
+                return event
+            frame.require_finite(name, values)
+        distinct = pd.Index(column.unique())
+        if holds_numbers(column):
+            distinct = distinct.sort_values()
+            odd = f" (see {frame.rows((values != 0) & ~event)})"
+        elif looks_numeric(distinct):
+            raise text_error(column, name)
+        else:
+            odd = ""
+        times = ", ".join(time.text for time in (self.start, self.stop) if time)
+        column_name = name if name.isidentifier() or self.event.tree else f"`{name}`"
+        raise DataError(
+            f"`{name}` has the values {listing(distinct)}, but an event must be 0/1 or True/False"
+            f"{odd}.\nSay which value is the event: Surv({times}, {column_name} == {show(distinct[-1])})."
+        )
+
+
+def read_floats(expression: Bound, frame: Frame, scope: Mapping[str, Any]) -> Floats:
+    """Finite and contiguous. It may be the user's own array."""
+    values = numbers(normalised(expression.series(frame, scope)), expression.text)
+    if expression.tree is not None or expression.columns[0] not in frame.finite:
+        frame.require_finite(expression.text, values)
+    return np.ascontiguousarray(values, dtype=np.float64)
+
+
+def _read_weights(column: Bound, frame: Frame, keyword: str) -> Floats:
+    values = read_floats(column, frame, {})
+    frame.refuse(column.text, values, values < 0, "is negative", f"`{keyword}` must be zero or more.")
+    if keyword == "freq":
+        step = "`freq` counts identical subjects. For sampling weights, use `weights`."
+        frame.refuse(column.text, values, values != np.floor(values), "is not a whole number", step)
+    if (zero := values == 0).any():
+        raise LeaveOut(zero, f"{column.text} is zero")
+    return values.copy()
+
+
+def snapped(asked: Floats, times: Floats, tolerance: float) -> Floats:
+    """Times that the user asks for, with each moved onto an observed time that it nearly equals."""
+    above = np.searchsorted(times, asked, side="right")
+    result = asked
+    for neighbour in (times[np.minimum(above, len(times) - 1)], times[np.maximum(above - 1, 0)]):
+        close = np.abs(asked - neighbour) <= tolerance * np.abs(neighbour)
+        both_whole = (asked == np.floor(asked)) & (neighbour == np.floor(neighbour))
+        result = np.where(close & (~both_whole | (asked == neighbour)), neighbour, result)
+    return result
+
+
+def as_times(times: Any, name: str = "times") -> Floats:
+    """Times given as an argument: one or several numbers or durations."""
+    is_single = np.ndim(times) == 0
+    column = normalised(pd.Series([times] if is_single else times))
+    if not holds_numbers(column) or column.hasnans:
+        raise ValueError(f"{name} must be numbers or durations, with none missing, not {times!r}.")
+    values: Array = numbers(column, name)
+    return values.astype(np.float64)
+
+
+def as_time(time: Any, name: str) -> float:
+    if np.ndim(time) != 0 or not np.isfinite(value := as_times(time, name)[0]):
+        raise ValueError(f"{name} must be one finite number or duration, not {time!r}.")
+    return float(value)

@@ -1,0 +1,240 @@
+"""The one path from a table and a formula to a validated sample."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from .. import _core
+from .._errors import DataError, FormulaError, counted, join, listing, quoted, warn
+from .._types import Codes, Data
+from .columns import Labels
+from .design import Column, Design, learn_design
+from .expression import Bound, Expression
+from .formula import Formula, Scope, special
+from .frame import Frame
+from .grouping import UNGROUPED, Keys, group_rows, labels_of, match_groups
+from .outcome import Outcome
+from .sample import Clusters, Placement, Rows, Sample
+from .table import Table
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a model asks of a table."""
+
+    formula: Formula
+    scope: Scope
+    freq: Hashable
+    weights: Hashable
+    id: Hashable
+    cluster: Hashable
+    missing: str
+    time_tolerance: float
+    start_time: float | None = None
+
+
+@dataclass(frozen=True)
+class Coder:
+    """Turns new rows into the columns and strata of a fit."""
+
+    design: Design
+    strata: tuple[Bound, ...]
+    strata_keys: Keys
+    scope: Scope
+
+    def read(self, data: Data, needs_strata: bool) -> "NewRows":
+        """Rows with a missing value are left out, to come back as NaN.
+
+        Strata are checked whenever their columns are there, even if the result does not need them.
+        """
+        table = Table(data)
+        names = [name for stratum in self.strata for name in stratum.columns]
+        strata = self.strata if needs_strata or all(name in table for name in names) else ()
+        frame = Frame(table, [*self.design.columns_used(), *(names if strata else ())])
+
+        def build() -> NewRows:
+            placement = Placement(frame.index, frame.kept)
+            if not len(frame):
+                nothing: list[Column] = [[(np.empty(0), None)]]
+                return NewRows(nothing * len(self.design.names), [], None, 0, placement)
+            stratum = match_groups(group_rows(strata, frame, self.scope), self.strata_keys, frame)
+            columns = self.design.evaluate(frame, self.scope)
+            offsets = self.design.evaluate_offsets(frame, self.scope)
+            return NewRows(columns, offsets, stratum, len(frame), placement)
+
+        return frame.settle(build)
+
+
+@dataclass(frozen=True)
+class NewRows:
+    columns: list[Column]
+    offsets: list[Column]
+    stratum: Codes | None
+    size: int
+    placement: Placement
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """They may be views of the user's table, so they must be copied before a fit returns."""
+
+    columns: list[Column]
+    offset: Column | None
+    coder: Coder
+
+
+def read_groups(request: Request, data: Data) -> Sample:
+    """For curves and tests, whose right side lists the grouping columns."""
+    reader = _Reader(request, data)
+    groups = [reader.factors[f.text] for f in reader.formula.factors() if not special(f)]
+    return reader.finish(lambda: reader.sample(groups))
+
+
+def read_regression(request: Request, data: Data) -> tuple[Sample, Covariates]:
+    reader = _Reader(request, data)
+
+    def build() -> tuple[Sample, Covariates]:
+        sample = reader.sample(())
+        return sample, reader.covariates(sample)
+
+    return reader.finish(build)
+
+
+class _Reader:
+    def __init__(self, request: Request, data: Data) -> None:
+        table = Table(data)
+        self.request, self.scope = request, request.scope
+        used: list[Hashable] = []
+
+        def bind(expression: Expression) -> Bound:
+            bound = expression.bind(table, self.scope)
+            used.extend(bound.columns)
+            return bound
+
+        def bind_column(name: Hashable) -> Bound | None:
+            return None if name is None else bind(Expression.named(name))
+
+        formula = request.formula
+        self.outcome = Outcome(
+            formula.start and bind(formula.start),
+            bind(formula.stop),
+            formula.event and bind(formula.event),
+            bind_column(request.freq),
+            bind_column(request.weights),
+        )
+        self.id = bind_column(request.id)
+        self.cluster = bind(formula.cluster) if formula.cluster else bind_column(request.cluster)
+        self.strata = {text: tuple(map(bind, columns)) for text, columns in formula.strata}
+        self.offsets = tuple(map(bind, formula.offsets))
+        if formula.is_open:
+            formula = formula.closed(n for n in table.names if isinstance(n, str) and n not in used)
+        self.formula = formula
+        self.factors = {f.text: bind(f) for f in formula.factors() if not special(f)}
+        self.strata_columns = tuple(dict.fromkeys(c for cs in self.strata.values() for c in cs))
+        self.frame = Frame(table, used)
+
+    def finish(self, build: Callable[[], Result]) -> Result:
+        frame = self.frame
+        result = frame.settle(build)
+        if missing := self._missing_rows():
+            warn(f"Left out {missing}. `dropped` lists them.")
+        for message in dict.fromkeys([*(why.warning for _, why in frame.left_out), *frame.doubts]):
+            if message:
+                warn(message)
+        return result
+
+    def _missing_rows(self) -> str:
+        missing = [(rows, why) for rows, why in self.frame.left_out if why.missing]
+        if not missing:
+            return ""
+        reasons = join(f"{why.reason} ({self.frame.table_rows(rows)})" for rows, why in missing)
+        return f"{counted(sum(len(rows) for rows, _ in missing), 'row')}: {reasons}"
+
+    def sample(self, groups: Sequence[Bound]) -> Sample:
+        frame, request = self.frame, self.request
+        if request.missing == "raise" and (missing := self._missing_rows()):
+            raise DataError(f'Cannot use {missing}. Fill those values in, or use missing="drop".')
+        if not len(frame):
+            reasons = join(f"{why.reason} ({counted(len(r), 'row')})" for r, why in frame.left_out)
+            raise DataError(
+                f"Every row was left out: {reasons}. Check those columns."
+                if reasons
+                else "The data have no rows. Check any filter that made them."
+            )
+        rows = self.outcome.read(frame, self.scope, request.time_tolerance, request.start_time)
+        strata = group_rows(self.strata_columns, frame, self.scope)
+        subjects = self.id and labels_of(self.id, frame, self.scope, is_id=True)
+        if subjects is not None:
+            self._check_subjects(rows, subjects)
+        return Sample(
+            rows.within(strata),
+            strata,
+            group_rows(groups, frame, self.scope) if groups else UNGROUPED,
+            subjects,
+            self._clusters(subjects),
+            Placement(frame.index, frame.kept, frame.dropped() if frame.left_out else None),
+            request.start_time,
+        )
+
+    def _clusters(self, subjects: Labels | None) -> Clusters:
+        if self.cluster is not None and self.cluster != self.id:
+            found = labels_of(self.cluster, self.frame, self.scope, is_id=True)
+            return Clusters(found.codes, len(found.levels), hold_copies=True)
+        if subjects is not None:
+            return Clusters(subjects.codes, len(subjects.levels), hold_copies=False)
+        return Clusters(None, len(self.frame), hold_copies=False)
+
+    def _check_subjects(self, rows: Rows, subjects: Labels) -> None:
+        assert self.id is not None
+
+        def whose(bad: Codes) -> str:
+            ids = listing(subjects.levels[np.unique(subjects.codes[bad])])
+            return f"`{self.request.id}` {ids} ({self.frame.rows(np.unique(bad))})"
+
+        if rows.entry is not None:
+            overlaps = _core.overlaps(rows, subjects.codes, len(subjects.levels))
+            if len(overlaps):
+                raise DataError(
+                    f"Rows overlap in time for {whose(overlaps)}. A subject is at risk once at a "
+                    "time: correct the intervals, or if these are different subjects in one "
+                    "cluster, use `cluster` in place of `id`."
+                )
+        if rows.freq is not None:
+            of_subject = np.empty(len(subjects.levels))
+            of_subject[subjects.codes] = rows.freq
+            if (differs := of_subject[subjects.codes] != rows.freq).any():
+                raise DataError(
+                    f"`{self.request.freq}` changes within {whose(np.flatnonzero(differs))}. With "
+                    "`id`, `freq` counts identical subjects, so give all rows of one the same value."
+                )
+
+    def covariates(self, sample: Sample) -> Covariates:
+        frame = self.frame
+        terms = [tuple(factor.text for factor in term) for term in self.formula.terms]
+        design, columns = learn_design(terms, self.factors, self.strata, self.offsets, frame, self.scope)
+        offsets = design.evaluate_offsets(frame, self.scope)
+        if len(offsets) > 1:
+            offsets = [[(_core.combine(offsets, [1.0] * len(offsets), len(frame)), None)]]
+        self._doubt_use_of_exit_time()
+        coder = Coder(design, self.strata_columns, sample.strata.keys, self.scope)
+        return Covariates(columns, offsets[0] if offsets else None, coder)
+
+    def _doubt_use_of_exit_time(self) -> None:
+        # In `stop - start` or `age + years`, one column is known on entry and is a fair covariate.
+        known = self.outcome.start.columns if self.outcome.start else ()
+        exit_time = next((name for name in self.outcome.stop.columns if name not in known), None)
+        if peeking := [text for text, factor in self.factors.items() if exit_time in factor.columns]:
+            self.frame.doubts.append(
+                f"{quoted(peeking)} uses `{exit_time}`, the row's own exit time, which is not "
+                "known while the row is at risk; the estimates will be badly biased. For an effect "
+                "that changes with time, use tt(), as in `age + tt(age, log)`."
+            )
+
+
+def refuse_offsets(formula: Formula, user: str) -> None:
+    if formula.offsets:
+        raise FormulaError(f"{user} takes no offset(). Take it out of the formula, or use CoxPH.")

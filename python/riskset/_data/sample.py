@@ -1,0 +1,134 @@
+"""Validated arrays and their labels: all that an estimator sees of the user's table."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from .._types import Array, Codes, Flags, Floats
+from .columns import Labels
+from .grouping import Grouping
+
+
+class Rows(NamedTuple):
+    """Counting-process rows as Rust takes them. `entry` and `exit` are indices into `times`."""
+
+    times: Floats
+    entry: Codes | None
+    exit: Codes
+    event: Flags
+    stratum: Codes | None = None
+    strata: int = 1
+    weight: Floats | None = None
+    freq: Floats | None = None
+
+    def within(self, grouping: Grouping) -> "Rows":
+        return self._replace(stratum=grouping.codes, strata=len(grouping))
+
+    def take(self, rows: Array) -> "Rows":
+        def part(values: Array | None) -> Array | None:
+            return None if values is None else values[rows]
+
+        return self._replace(
+            entry=part(self.entry),
+            exit=self.exit[rows],
+            event=self.event[rows],
+            stratum=part(self.stratum),
+            weight=part(self.weight),
+            freq=part(self.freq),
+        )
+
+    def total(self, values: Array) -> float:
+        """The sum over subjects, for which rows count `freq` times."""
+        return float(values.sum() if self.freq is None else (values * self.freq).sum())
+
+
+class Clusters(NamedTuple):
+    """The independent units of a sandwich. Without `codes`, each row is one."""
+
+    codes: Codes | None
+    size: int
+    # Whether the copies that `freq` stands for share their row's cluster.
+    hold_copies: bool
+
+    def take(self, rows: Array) -> "Clusters":
+        return self._replace(codes=None if self.codes is None else self.codes[rows])
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where the rows that were used lie in the user's table."""
+
+    index: pd.Index
+    # None where every row was used.
+    kept: Codes | None = None
+    dropped: tuple[Codes, pd.Categorical] | None = None
+
+    def filled(self, values: Floats) -> Floats:
+        """Per-row values for the whole table, with NaN in the rows left out."""
+        if self.kept is None:
+            return values
+        whole = np.full((len(self.index), *values.shape[1:]), np.nan)
+        whole[self.kept] = values
+        return whole
+
+    def series(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(self.filled(values), index=self.index.copy(), name=name, copy=False)
+
+    def reasons(self) -> pd.Series:
+        positions, reasons = self.dropped or (np.empty(0, np.uint32), [])
+        return pd.Series(np.asarray(reasons, dtype=object), self.index[positions], name="reason", dtype=str)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """It shares no array with the user's table, so that a later change there cannot reach a fit."""
+
+    # Stratified by `strata`.
+    rows: Rows
+    strata: Grouping
+    # What curves and tests compare.
+    groups: Grouping
+    subjects: Labels | None
+    clusters: Clusters
+    placement: Placement
+    # Follow-up before this time does not count.
+    start_time: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows.exit)
+
+    @cached_property
+    def n_events(self) -> int:
+        return round(self.rows.total(self.rows.event))
+
+    @cached_property
+    def n_subjects(self) -> int:
+        return int(self.subjects_by(None, 1)[0])
+
+    def subjects_by(self, group: Codes | None, groups: int) -> Array:
+        """The subjects who are ever in each group."""
+        group = np.zeros(len(self), np.uint32) if group is None else group
+        freq = self.rows.freq
+        if self.subjects is not None:
+            pairs = group.astype(np.int64) * len(self.subjects.levels) + self.subjects.codes
+            first = ~pd.Index(pairs).duplicated()
+            group, freq = group[first], None if freq is None else freq[first]
+        return np.bincount(group, freq, groups).astype(np.int64)
+
+    @cached_property
+    def time_at_risk(self) -> float:
+        times, entry = self.rows.times, self.rows.entry
+        start = 0.0 if entry is None else times[entry]
+        if self.start_time is not None:
+            start = np.maximum(start, self.start_time)
+        return self.rows.total(times[self.rows.exit] - start)
+
+    def continued(self, rows: Rows) -> Flags | None:
+        """Which rows end only because the subject's next row in the same stratum begins."""
+        if self.subjects is None or rows.entry is None:
+            return None
+        return _core.continued(rows, self.subjects.codes, len(self.subjects.levels))

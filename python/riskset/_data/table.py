@@ -1,0 +1,107 @@
+"""Any supported table, seen as named pandas columns. Only the columns asked for are converted."""
+
+import difflib
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, FormulaError, quoted
+from .._types import Data
+
+
+class Table:
+    def __init__(self, data: Data) -> None:
+        self._fetch: Callable[[Any], Any]
+        self._columns: dict[Hashable, pd.Series] = {}
+        if isinstance(data, pd.Series) and not pd.api.types.is_integer_dtype(data.index):
+            data = pd.DataFrame([data]).infer_objects()
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            data = {name: data[name] for name in data.dtype.names}
+        if isinstance(data, pd.DataFrame):
+            self.names, self._fetch = data.columns.tolist(), data.__getitem__
+            self._index: pd.Index | None = data.index
+        elif isinstance(data, Mapping):
+            self.names, self._fetch, self._index = list(data), data.__getitem__, None
+        else:
+            frame = _foreign_frame(data)
+            self.names, self._index = frame.columns, pd.RangeIndex(len(frame))
+            self._fetch = lambda name: _foreign_column(frame[name])
+        self._known = set(self.names)
+
+    def __contains__(self, name: Hashable) -> bool:
+        return name in self._known
+
+    def __getitem__(self, name: Hashable) -> pd.Series:
+        if name not in self._columns:
+            if name not in self._known:
+                raise self.unknown(name)
+            self._columns[name] = self._as_series(name, self._fetch(name))
+        return self._columns[name]
+
+    @property
+    def index(self) -> pd.Index:
+        """The row labels. A mapping takes them from the first column that is used."""
+        if self._index is None:
+            return self[self.names[0]].index if self.names else pd.RangeIndex(0)
+        return self._index
+
+    def _as_series(self, name: Hashable, values: Any) -> pd.Series:
+        if isinstance(values, pd.DataFrame):
+            raise DataError(f"The data have more than one column named `{name}`. Rename or drop one.")
+        if not isinstance(values, pd.Series):
+            if getattr(values, "ndim", 1) > 1:
+                raise DataError(f"`{name}` has more than one dimension. Give each column its own name.")
+            values = pd.Series(values, copy=False)
+        if self._index is None:
+            self._index = values.index
+        if len(values) != len(self._index):
+            raise DataError(
+                f"`{name}` has {len(values):,} values, but the other columns have "
+                f"{len(self._index):,}. Give every column a value for each row."
+            )
+        series: pd.Series = values
+        return series
+
+    def unknown(self, name: Hashable) -> FormulaError:
+        by_spelling = {str(known).strip().casefold(): known for known in self.names}
+        nearest = difflib.get_close_matches(str(name).strip().casefold(), by_spelling, n=1)
+        if len(self.names) == 1 and any(mark in str(self.names[0]) for mark in ";\t|"):
+            hint = (
+                f"The only column is `{self.names[0]}`, so the file was read with the wrong "
+                "separator: give `sep` to pandas.read_csv."
+            )
+        elif nearest:
+            known = by_spelling[nearest[0]]
+            hint = f"Did you mean `{known}`?"
+            if str(known) != str(known).strip():
+                hint += " It has stray spaces: data.rename(columns=str.strip) removes them."
+        else:
+            hint = f"The columns are {quoted(self.names)}." if self.names else "They have no columns."
+        return FormulaError(f"The data have no column `{name}`. {hint}")
+
+
+def _foreign_frame(data: Data) -> Any:
+    import narwhals
+
+    try:
+        return narwhals.from_native(data, eager_only=True)
+    except TypeError:
+        raise TypeError(
+            "data must be a pandas DataFrame, a mapping of arrays, or a polars or Arrow table, "
+            f"not {type(data).__name__}."
+        ) from None
+
+
+def _foreign_column(column: Any) -> Any:
+    """Goes through NumPy, since polars needs pyarrow to make a pandas column."""
+    import narwhals
+
+    if column.dtype in (narwhals.Categorical, narwhals.Enum):
+        values = pd.Categorical(column.to_list())
+        declared = column.cat.get_categories().to_list()
+        return values.set_categories([level for level in declared if level in values.categories])
+    if column.dtype.is_integer() and column.null_count():
+        return pd.array(column.to_list())
+    return column.to_numpy()

@@ -1,0 +1,77 @@
+"""Small results, and the tail probabilities behind them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from ._types import Floats
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """A chi-square test. It unpacks as `statistic, df, p_value`.
+
+    >>> import riskset as rs
+    >>> statistic, df, p_value = rs.logrank_test(
+    ...     "Surv(weeks, relapse) ~ trt", rs.datasets.load("leukemia"))
+    >>> round(statistic, 2), df
+    (16.79, 1)
+    """
+
+    __test__ = False  # Keeps pytest from collecting it in users' test modules.
+
+    statistic: float
+    df: int
+    p_value: float
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.statistic, self.df, self.p_value))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number with its standard error and confidence limits. It unpacks in that order.
+
+    >>> import riskset as rs
+    >>> estimate, std_error, lower, upper = rs.Estimate(0.7, 0.05, 0.6, 0.8)
+    """
+
+    estimate: float
+    std_error: float
+    lower: float
+    upper: float
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.estimate, self.std_error, self.lower, self.upper))
+
+
+def chi_square(statistic: float, df: int) -> TestResult:
+    """With no degrees of freedom there is nothing to reject, and the p-value is 1."""
+    from scipy.special import chdtrc
+
+    statistic = max(float(statistic), 0.0)
+    return TestResult(statistic, int(df), float(chdtrc(df, statistic)) if df else 1.0)
+
+
+def two_sided_p(z: Floats) -> Floats:
+    from scipy.special import ndtr
+
+    return 2 * ndtr(-np.abs(z))
+
+
+def critical_z(conf_level: float) -> float:
+    return -NormalDist().inv_cdf((1 - conf_level) / 2)
+
+
+def normal_limits(estimate: Floats, std_error: Floats, conf_level: float) -> dict[str, Floats]:
+    margin = critical_z(conf_level) * std_error
+    lower, upper = estimate - margin, estimate + margin
+    return {"estimate": estimate, "std_error": std_error, "lower": lower, "upper": upper}
+
+
+def z_scores(estimate: Floats, std_error: Floats) -> dict[str, Floats]:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = estimate / std_error
+    return {"z": z, "p_value": two_sided_p(z)}

@@ -1,0 +1,175 @@
+//! Python objects as the core's inputs, and its results and errors as Python's.
+
+use std::sync::OnceLock;
+
+use numpy::ndarray::{Array2, ArrayView1, s};
+use numpy::{Element, IntoPyArray, PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2};
+use pyo3::exceptions::{PyKeyboardInterrupt, PyOverflowError, PyValueError};
+use pyo3::prelude::*;
+use riskset_core::Error;
+use riskset_core::linalg::Matrix;
+use riskset_core::risk::{Clusters, Rows};
+use riskset_core::table::{Column, Product};
+
+pub type In<'py, T> = PyReadonlyArray1<'py, T>;
+pub type Out<'py, T> = Bound<'py, PyArray1<T>>;
+pub type OutMatrix<'py> = Bound<'py, PyArray2<f64>>;
+
+pub fn optional<'a, T: Element>(array: &'a Option<In<'_, T>>) -> PyResult<Option<&'a [T]>> {
+    Ok(array.as_ref().map(|array| array.as_slice()).transpose()?)
+}
+
+pub fn raise(error: Error) -> PyErr {
+    match error {
+        Error::Interrupted => PyKeyboardInterrupt::new_err(()),
+        Error::Overflow => PyOverflowError::new_err(error.to_string()),
+        Error::Invalid(problem) => PyValueError::new_err(problem),
+    }
+}
+
+pub fn unknown(option: &str) -> PyErr {
+    PyValueError::new_err(format!("unknown option {option:?}"))
+}
+
+/// Runs `work` without the GIL. It is handed a function that tells whether Ctrl-C was pressed.
+pub fn interruptible<T: Send>(
+    py: Python,
+    work: impl FnOnce(&(dyn Fn() -> bool + Sync)) -> Result<T, Error> + Send,
+) -> PyResult<T> {
+    let signal = OnceLock::new();
+    let interrupted = || match Python::attach(|py| py.check_signals()) {
+        Ok(()) => signal.get().is_some(),
+        Err(error) => {
+            signal.get_or_init(|| error);
+            true
+        }
+    };
+    let result = py.detach(|| work(&interrupted));
+    signal.into_inner().map_or_else(|| result.map_err(raise), Err)
+}
+
+pub fn matrix_out<'py>(py: Python<'py>, matrix: &Matrix) -> OutMatrix<'py> {
+    Array2::from_shape_fn(matrix.shape(), |index| matrix[index]).into_pyarray(py)
+}
+
+pub fn matrix_in(array: &PyReadonlyArray2<f64>) -> Matrix {
+    let array = array.as_array();
+    Matrix::from_fn(array.nrows(), array.ncols(), |i, j| array[(i, j)])
+}
+
+/// `riskset._data.sample.Rows`.
+#[derive(FromPyObject)]
+pub struct PyRows<'py> {
+    times: In<'py, f64>,
+    entry: Option<In<'py, u32>>,
+    exit: In<'py, u32>,
+    event: In<'py, bool>,
+    stratum: Option<In<'py, u32>>,
+    strata: usize,
+    weight: Option<In<'py, f64>>,
+    freq: Option<In<'py, f64>>,
+}
+
+impl PyRows<'_> {
+    pub fn view(&self) -> PyResult<Rows<'_>> {
+        Ok(Rows {
+            times: self.times.as_slice()?,
+            entry: optional(&self.entry)?,
+            exit: self.exit.as_slice()?,
+            event: self.event.as_slice()?,
+            stratum: optional(&self.stratum)?,
+            strata: self.strata,
+            weight: optional(&self.weight)?,
+            freq: optional(&self.freq)?,
+        })
+    }
+}
+
+/// `riskset._data.sample.Clusters`.
+#[derive(FromPyObject)]
+pub struct PyClusters<'py> {
+    codes: Option<In<'py, u32>>,
+    size: usize,
+    hold_copies: bool,
+}
+
+impl PyClusters<'_> {
+    pub fn view(&self) -> PyResult<Clusters<'_>> {
+        let codes = optional(&self.codes)?.map(|codes| (codes, self.size));
+        Ok(Clusters { codes, hold_copies: self.hold_copies })
+    }
+
+    pub fn view_if_any<'a>(clusters: &'a Option<Self>) -> PyResult<Option<Clusters<'a>>> {
+        clusters.as_ref().map(Self::view).transpose()
+    }
+}
+
+struct ArrayColumn<'a, T, F> {
+    values: ArrayView1<'a, T>,
+    lookup: Option<&'a [u32]>,
+    widen: F,
+}
+
+impl<T: Copy + Sync, F: Fn(T) -> f64 + Sync> Column for ArrayColumn<'_, T, F> {
+    fn read(&self, start: usize, out: &mut [f64]) {
+        let rows = start..start + out.len();
+        let set = |(out, &value): (&mut f64, &T)| *out = (self.widen)(value);
+        match (self.lookup, self.values.as_slice()) {
+            (Some(lookup), _) => {
+                let values = lookup[rows].iter().map(|&index| &self.values[index as usize]);
+                out.iter_mut().zip(values).for_each(set);
+            }
+            (None, Some(values)) => out.iter_mut().zip(&values[rows]).for_each(set),
+            (None, None) => out.iter_mut().zip(self.values.slice(s![rows])).for_each(set),
+        }
+    }
+}
+
+#[derive(FromPyObject)]
+enum Numbers<'py> {
+    F64(In<'py, f64>),
+    I64(In<'py, i64>),
+    Bool(In<'py, bool>),
+    F32(In<'py, f32>),
+    I32(In<'py, i32>),
+    I8(In<'py, i8>),
+}
+
+/// `riskset._data.factors.Part`: row `i` is `values[lookup[i]]`, or `values[i]` with no lookup.
+#[derive(FromPyObject)]
+struct Part<'py>(Numbers<'py>, Option<In<'py, u32>>);
+
+/// The product of its parts.
+#[derive(FromPyObject)]
+pub struct PyColumn<'py>(Vec<Part<'py>>);
+
+impl PyColumn<'_> {
+    pub fn view(&self) -> PyResult<Box<dyn Column + '_>> {
+        Ok(Box::new(Product(self.0.iter().map(Part::view).collect::<PyResult<_>>()?)))
+    }
+}
+
+impl Part<'_> {
+    fn view(&self) -> PyResult<Box<dyn Column + '_>> {
+        let lookup = optional(&self.1)?;
+        macro_rules! boxed {
+            ($array:expr, $widen:expr) => {
+                Box::new(ArrayColumn { values: $array.as_array(), lookup, widen: $widen })
+            };
+        }
+        Ok(match &self.0 {
+            Numbers::F64(array) => boxed!(array, f64::from),
+            Numbers::I64(array) => boxed!(array, |value: i64| value as f64),
+            Numbers::Bool(array) => boxed!(array, f64::from),
+            Numbers::F32(array) => boxed!(array, f64::from),
+            Numbers::I32(array) => boxed!(array, f64::from),
+            Numbers::I8(array) => boxed!(array, f64::from),
+        })
+    }
+}
+
+/// Calls `work` with views of the columns.
+pub fn with_columns<T>(columns: &[PyColumn], work: impl FnOnce(&[&dyn Column]) -> T) -> PyResult<T> {
+    let views = columns.iter().map(PyColumn::view).collect::<PyResult<Vec<_>>>()?;
+    Ok(work(&views.iter().map(Box::as_ref).collect::<Vec<_>>()))
+}

@@ -1,0 +1,143 @@
+//! Curves and rank tests.
+
+use numpy::IntoPyArray;
+use pyo3::prelude::*;
+use riskset_core::curves::{self, Estimator, Interval, Steps};
+use riskset_core::logrank::{self, Weighting};
+
+use crate::convert::{In, Out, OutMatrix, PyClusters, PyRows, matrix_out, optional, raise, unknown};
+
+fn estimator(of_hazard: bool) -> Estimator {
+    if of_hazard { Estimator::NelsonAalen } else { Estimator::KaplanMeier }
+}
+
+fn arrays<'py>(py: Python<'py>, vectors: impl IntoIterator<Item = Vec<f64>>) -> Vec<Out<'py, f64>> {
+    vectors.into_iter().map(|vector| vector.into_pyarray(py)).collect()
+}
+
+#[pyfunction]
+pub fn product_limit<'py>(
+    py: Python<'py>,
+    rows: PyRows<'py>,
+    of_hazard: bool,
+    clusters: Option<PyClusters<'py>>,
+    continued: Option<In<'py, bool>>,
+) -> PyResult<(Out<'py, u32>, Vec<Out<'py, f64>>)> {
+    let (rows, clusters) = (rows.view()?, PyClusters::view_if_any(&clusters)?);
+    let continued = optional(&continued)?;
+    let curves::Table { bounds, time, estimate, std_error, at_risk, events, censored } = py
+        .detach(|| curves::estimate(&rows, estimator(of_hazard), clusters.as_ref(), continued))
+        .map_err(raise)?;
+    Ok((bounds.into_pyarray(py), arrays(py, [time, estimate, std_error, at_risk, events, censored])))
+}
+
+#[pyfunction]
+pub fn area_variances<'py>(
+    py: Python<'py>,
+    rows: PyRows<'py>,
+    of_hazard: bool,
+    clusters: Option<PyClusters<'py>>,
+    tau: f64,
+) -> PyResult<Vec<Out<'py, f64>>> {
+    let (rows, clusters) = (rows.view()?, PyClusters::view_if_any(&clusters)?);
+    let variances =
+        py.detach(|| curves::area_variances(&rows, estimator(of_hazard), clusters.as_ref(), tau));
+    Ok(arrays(py, variances.map_err(raise)?))
+}
+
+#[pyfunction]
+pub fn counts_at<'py>(
+    py: Python<'py>,
+    rows: PyRows<'py>,
+    continued: Option<In<'py, bool>>,
+    times: In<'py, f64>,
+) -> PyResult<Vec<Out<'py, f64>>> {
+    let (rows, continued, times) = (rows.view()?, optional(&continued)?, times.as_slice()?);
+    let counts = py.detach(|| curves::counts_at(&rows, continued, times));
+    Ok(arrays(py, [counts.at_risk, counts.events, counts.censored]))
+}
+
+#[pyfunction]
+pub fn limits<'py>(
+    py: Python<'py>,
+    estimate: In<'py, f64>,
+    std_error: In<'py, f64>,
+    conf_type: &str,
+    z: f64,
+    ceiling: f64,
+) -> PyResult<Vec<Out<'py, f64>>> {
+    let interval = match conf_type {
+        "plain" => Interval::Plain,
+        "log" => Interval::Log,
+        "log-log" => Interval::LogLog,
+        "logit" => Interval::Logit,
+        "arcsine" => Interval::Arcsine,
+        other => return Err(unknown(other)),
+    };
+    let (estimate, std_error) = (estimate.as_slice()?, std_error.as_slice()?);
+    Ok(arrays(py, py.detach(|| curves::limits(estimate, std_error, interval, z, ceiling))))
+}
+
+#[pyfunction]
+pub fn locate<'py>(
+    py: Python<'py>,
+    bounds: In<'py, u32>,
+    time: In<'py, f64>,
+    times: In<'py, f64>,
+) -> PyResult<Out<'py, i64>> {
+    let steps = Steps { bounds: bounds.as_slice()?, time: time.as_slice()? };
+    let times = times.as_slice()?;
+    Ok(py.detach(|| steps.locate(times)).into_pyarray(py))
+}
+
+#[pyfunction]
+pub fn crossing<'py>(
+    py: Python<'py>,
+    bounds: In<'py, u32>,
+    time: In<'py, f64>,
+    survival: In<'py, f64>,
+    level: f64,
+    midpoint: bool,
+) -> PyResult<Out<'py, f64>> {
+    let steps = Steps { bounds: bounds.as_slice()?, time: time.as_slice()? };
+    let survival = survival.as_slice()?;
+    Ok(py.detach(|| steps.crossing(survival, level, midpoint)).into_pyarray(py))
+}
+
+#[pyfunction]
+pub fn restricted_mean<'py>(
+    py: Python<'py>,
+    bounds: In<'py, u32>,
+    time: In<'py, f64>,
+    survival: In<'py, f64>,
+    tau: f64,
+) -> PyResult<Out<'py, f64>> {
+    let steps = Steps { bounds: bounds.as_slice()?, time: time.as_slice()? };
+    let survival = survival.as_slice()?;
+    Ok(py.detach(|| steps.restricted_mean(survival, tau)).into_pyarray(py))
+}
+
+#[pyfunction]
+pub fn rank_sums<'py>(
+    py: Python<'py>,
+    rows: PyRows<'py>,
+    group: In<'py, u32>,
+    groups: usize,
+    weighting: (String, f64, f64),
+    clusters: Option<PyClusters<'py>>,
+) -> PyResult<(Vec<Out<'py, f64>>, OutMatrix<'py>)> {
+    let (name, rho, gamma) = weighting;
+    let weighting = match name.as_str() {
+        "logrank" => Weighting::LogRank,
+        "gehan" => Weighting::Gehan,
+        "tarone-ware" => Weighting::TaroneWare,
+        "peto-peto" => Weighting::PetoPeto,
+        "fleming-harrington" => Weighting::FlemingHarrington { rho, gamma },
+        other => return Err(unknown(other)),
+    };
+    let (rows, group, clusters) = (rows.view()?, group.as_slice()?, PyClusters::view_if_any(&clusters)?);
+    let sums = py
+        .detach(|| logrank::rank_sums(&rows, group, groups, weighting, clusters.as_ref()))
+        .map_err(raise)?;
+    Ok((arrays(py, [sums.observed, sums.expected, sums.score]), matrix_out(py, &sums.variance)))
+}

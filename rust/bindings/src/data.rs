@@ -1,0 +1,81 @@
+//! The loops behind validating a table.
+
+use numpy::IntoPyArray;
+use pyo3::prelude::*;
+use riskset_core::risk::{Timeline, histories};
+use riskset_core::{groups, parallel, table};
+
+use crate::convert::{In, Out, PyColumn, PyRows, optional, raise, with_columns};
+
+#[pyfunction]
+pub fn set_threads(count: usize) {
+    parallel::set_threads(count);
+}
+
+#[pyfunction]
+pub fn threads() -> usize {
+    parallel::threads()
+}
+
+#[pyfunction]
+pub fn timeline<'py>(
+    py: Python<'py>,
+    start: Option<In<'py, f64>>,
+    stop: In<'py, f64>,
+    tolerance: f64,
+) -> PyResult<(Out<'py, f64>, Option<Out<'py, u32>>, Out<'py, u32>)> {
+    let (start, stop) = (optional(&start)?, stop.as_slice()?);
+    let Timeline { times, entry, exit } =
+        py.detach(|| Timeline::new(start, stop, tolerance)).map_err(raise)?;
+    Ok((times.into_pyarray(py), entry.map(|entry| entry.into_pyarray(py)), exit.into_pyarray(py)))
+}
+
+#[pyfunction]
+pub fn dense_codes<'py>(
+    py: Python<'py>,
+    values: In<'py, i64>,
+) -> PyResult<Option<(Out<'py, u32>, Out<'py, i64>)>> {
+    let values = values.as_slice()?;
+    let coded = py.detach(|| groups::dense_codes(values));
+    Ok(coded.map(|(codes, levels)| (codes.into_pyarray(py), levels.into_pyarray(py))))
+}
+
+#[pyfunction]
+pub fn all_finite(py: Python, columns: Vec<PyColumn>, rows: usize) -> PyResult<Vec<bool>> {
+    with_columns(&columns, |columns| py.detach(|| table::all_finite(columns, rows)))
+}
+
+#[pyfunction]
+pub fn combine<'py>(
+    py: Python<'py>,
+    columns: Vec<PyColumn<'py>>,
+    coefficients: Vec<f64>,
+    rows: usize,
+) -> PyResult<Out<'py, f64>> {
+    with_columns(&columns, |columns| {
+        py.detach(|| table::combine(columns, &coefficients, rows)).into_pyarray(py)
+    })
+}
+
+#[pyfunction]
+pub fn overlaps<'py>(
+    py: Python<'py>,
+    rows: PyRows<'py>,
+    subject: In<'py, u32>,
+    subjects: usize,
+) -> PyResult<Out<'py, u32>> {
+    let (rows, subject) = (rows.view()?, subject.as_slice()?);
+    let pairs = py.detach(|| histories(&rows, subject, subjects).overlaps());
+    Ok(pairs.into_flattened().into_pyarray(py))
+}
+
+#[pyfunction]
+pub fn continued<'py>(
+    py: Python<'py>,
+    rows: PyRows<'py>,
+    subject: In<'py, u32>,
+    subjects: usize,
+) -> PyResult<Out<'py, bool>> {
+    let (rows, subject) = (rows.view()?, subject.as_slice()?);
+    Ok(py.detach(|| histories(&rows, subject, subjects).continued()).into_pyarray(py))
+}

@@ -1,0 +1,23 @@
+//! `riskset._core`: arrays in, arrays out, with the GIL released in between.
+
+mod convert;
+mod cox;
+mod curves;
+mod data;
+#[cfg(target_os = "linux")]
+mod huge_pages;
+
+#[pyo3::pymodule]
+mod _core {
+    #[pymodule_export]
+    use crate::cox::{Cox, quadratic_form};
+    #[pymodule_export]
+    use crate::curves::{
+        area_variances, counts_at, crossing, limits, locate, product_limit, rank_sums,
+        restricted_mean,
+    };
+    #[pymodule_export]
+    use crate::data::{
+        all_finite, combine, continued, dense_codes, overlaps, set_threads, threads, timeline,
+    };
+}

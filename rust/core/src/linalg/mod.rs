@@ -1,0 +1,35 @@
+//! Dense algebra on short vectors and small symmetric matrices.
+
+mod cholesky;
+mod elementary;
+mod gram;
+mod lanes;
+mod quad;
+mod sums;
+
+pub use cholesky::{Cholesky, REDUNDANT, quadratic_form};
+pub use elementary::{exp, exponentiate};
+pub use gram::Gram;
+pub use lanes::{Lanes, RowMatrix, vectorised};
+pub use quad::{Isa, Quad};
+pub use sums::{Compensated, LogSum};
+
+pub type Matrix = faer::Mat<f64>;
+
+/// The sum of `size` x `size` matrices, taken in order.
+pub fn sum_matrices(size: usize, terms: impl IntoIterator<Item = Matrix>) -> Matrix {
+    terms.into_iter().fold(Matrix::zeros(size, size), |mut total, term| {
+        total += term;
+        total
+    })
+}
+
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+/// `total += scale * values`.
+#[inline(always)]
+pub fn add_scaled(total: &mut [f64], scale: f64, values: &[f64]) {
+    total.iter_mut().zip(values).for_each(|(total, value)| *total += scale * value);
+}

@@ -1,0 +1,112 @@
+//! Four numbers that are computed on at once.
+//!
+//! On x86-64 with AVX2 the operations are single instructions. Elsewhere they are plain loops,
+//! which the compiler turns into the machine's own vectors.
+
+use std::array::from_fn;
+use std::ops::{Add, Div, Mul, Sub};
+
+#[cfg(target_arch = "x86_64")]
+use pulp::{cast, x86::V3};
+
+/// The instruction set in use. It is a constant wherever [`Isa::run`] has inlined its work.
+#[derive(Debug, Clone, Copy)]
+pub struct Isa {
+    #[cfg(target_arch = "x86_64")]
+    avx2: Option<V3>,
+}
+
+impl Isa {
+    pub const PORTABLE: Self = Self {
+        #[cfg(target_arch = "x86_64")]
+        avx2: None,
+    };
+
+    /// Runs `work` compiled for this machine. Mark the closure, and whatever it calls,
+    /// `#[inline(always)]`: code that is not inlined is still right, but very slow.
+    #[inline(always)]
+    pub fn run<R>(work: impl FnOnce(Self) -> R) -> R {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(avx2) = V3::try_new() {
+            return avx2.vectorize(
+                #[inline(always)]
+                || work(Self { avx2: Some(avx2) }),
+            );
+        }
+        work(Self::PORTABLE)
+    }
+
+    /// False only on old x86-64 machines, which are not worth specialised copies of the code.
+    #[inline(always)]
+    pub fn is_current(self) -> bool {
+        #[cfg(target_arch = "x86_64")]
+        return self.avx2.is_some();
+        #[cfg(not(target_arch = "x86_64"))]
+        true
+    }
+
+    #[inline(always)]
+    pub fn quad(self, values: [f64; 4]) -> Quad {
+        Quad { values, isa: self }
+    }
+
+    #[inline(always)]
+    pub fn splat(self, value: f64) -> Quad {
+        self.quad([value; 4])
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Quad {
+    pub values: [f64; 4],
+    pub isa: Isa,
+}
+
+macro_rules! operator {
+    ($operator:ident, $method:ident, $instruction:ident) => {
+        impl $operator for Quad {
+            type Output = Self;
+
+            #[inline(always)]
+            fn $method(self, other: Self) -> Self {
+                #[cfg(target_arch = "x86_64")]
+                if let Some(avx2) = self.isa.avx2 {
+                    return self.isa.quad(cast(avx2.$instruction(cast(self.values), cast(other.values))));
+                }
+                self.isa.quad(from_fn(|lane| self.values[lane].$method(other.values[lane])))
+            }
+        }
+
+        impl $operator<f64> for Quad {
+            type Output = Self;
+
+            #[inline(always)]
+            fn $method(self, other: f64) -> Self {
+                self.$method(self.isa.splat(other))
+            }
+        }
+    };
+}
+
+operator!(Add, add, add_f64x4);
+operator!(Sub, sub, sub_f64x4);
+operator!(Mul, mul, mul_f64x4);
+operator!(Div, div, div_f64x4);
+
+impl Quad {
+    /// `self + a * b`, in one rounding where the machine can.
+    #[inline(always)]
+    pub fn plus_product(self, a: Self, b: Self) -> Self {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(avx2) = self.isa.avx2 {
+            return self.isa.quad(cast(avx2.mul_add_f64x4(cast(a.values), cast(b.values), cast(self.values))));
+        }
+        self + a * b
+    }
+
+    #[inline(always)]
+    pub fn sum(self) -> f64 {
+        let [a, b, c, d] = self.values;
+        (a + c) + (b + d)
+    }
+}

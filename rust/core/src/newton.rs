@@ -1,0 +1,149 @@
+//! The one optimiser: Newton's method with a backtracking line search.
+
+use crate::linalg::{Cholesky, Matrix, dot};
+use crate::{Error, Result};
+
+/// Converged means that the next step is under 1e-7 of a standard error; this is its square.
+const CONVERGED: f64 = 1e-14;
+/// A step must gain this share of what its slope promises. A Newton step near the maximum gains a
+/// half, and one that overshoots onto a plateau gains far less.
+const SUFFICIENT_GAIN: f64 = 0.2;
+/// Relative rounding error allowed for in a log-likelihood.
+const NOISE: f64 = 1e-12;
+/// A pivot this small is rounding error.
+const SINGULAR: f64 = 1e-14;
+const MAX_BACKTRACKS: usize = 60;
+
+/// A log-likelihood with its gradient and its negated Hessian.
+#[derive(Debug, Clone)]
+pub struct Evaluation {
+    pub loglik: f64,
+    pub score: Vec<f64>,
+    pub information: Matrix,
+}
+
+impl Evaluation {
+    pub fn is_finite(&self) -> bool {
+        self.loglik.is_finite()
+            && self.score.iter().all(|value| value.is_finite())
+            && self.information.is_all_finite()
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Settings<'a> {
+    /// The parameters that may move. The others stay where they start.
+    pub free: &'a [usize],
+    pub max_iterations: usize,
+    /// The weight of a typical observation, so that rescaling weights leaves the result alone.
+    pub unit: f64,
+}
+
+#[derive(Debug, Clone)]
+pub struct Maximum {
+    pub parameters: Vec<f64>,
+    /// Taken at `parameters`.
+    pub evaluation: Evaluation,
+    /// The inverse information; zero in the rows and columns that are not free.
+    pub covariance: Matrix,
+    pub iterations: usize,
+    pub converged: bool,
+    /// Parameters that were still running off while the likelihood levelled out.
+    pub infinite: Vec<usize>,
+}
+
+struct Point {
+    parameters: Vec<f64>,
+    evaluation: Evaluation,
+    factor: Cholesky,
+    step: Vec<f64>,
+    /// The squared length of `step` in standard errors.
+    decrement: f64,
+}
+
+impl Point {
+    fn new(parameters: Vec<f64>, evaluation: Evaluation, free: &[usize]) -> Self {
+        let factor = Cholesky::new(&evaluation.information, free, SINGULAR);
+        let step = factor.solve(&evaluation.score);
+        let decrement = dot(&step, &evaluation.score);
+        Self { parameters, evaluation, factor, step, decrement }
+    }
+
+    fn noise(&self, unit: f64) -> f64 {
+        NOISE * self.evaluation.loglik.abs().max(1e3 * unit)
+    }
+}
+
+/// Maximises a concave `objective` from `start`, where it has already been evaluated.
+pub fn maximise(
+    mut objective: impl FnMut(&[f64]) -> Result<Evaluation>,
+    start: Vec<f64>,
+    at_start: Evaluation,
+    settings: Settings,
+) -> Result<Maximum> {
+    if !at_start.is_finite() {
+        return Err(Error::Overflow);
+    }
+    let Settings { free, max_iterations, unit } = settings;
+    let first_information = at_start.information.clone();
+    let mut point = Point::new(start, at_start, free);
+    let mut iterations = 0;
+    let mut infinite = Vec::new();
+    while iterations < max_iterations && point.decrement > CONVERGED * unit {
+        let Some(next) = line_search(&mut objective, &point, settings)? else { break };
+        iterations += 1;
+        // Near a finite maximum the steps shrink quadratically. Towards infinity they do not.
+        let running = |&j: &usize| {
+            let step = next.step[j].abs();
+            step > 0.5 * point.step[j].abs()
+                && step > 1e-3 * next.parameters[j].abs()
+                && step * first_information[(j, j)].sqrt() > 1e-6 * unit.sqrt()
+        };
+        let level = next.decrement < next.noise(unit);
+        infinite.clear();
+        if level || iterations >= 15 {
+            infinite.extend(free.iter().copied().filter(running));
+        }
+        point = next;
+        if level && !infinite.is_empty() {
+            break;
+        }
+    }
+    let converged = infinite.is_empty()
+        && point.decrement <= CONVERGED * unit
+        && point.factor.kept().len() == free.len();
+    Ok(Maximum {
+        covariance: point.factor.inverse(),
+        parameters: point.parameters,
+        evaluation: point.evaluation,
+        iterations,
+        converged,
+        infinite,
+    })
+}
+
+/// The first point along the Newton step that gains enough and keeps the information's rank.
+fn line_search(
+    objective: &mut impl FnMut(&[f64]) -> Result<Evaluation>,
+    from: &Point,
+    settings: Settings,
+) -> Result<Option<Point>> {
+    let rank = from.factor.kept().len();
+    let mut length = 1.0;
+    for _ in 0..MAX_BACKTRACKS {
+        let parameters: Vec<f64> =
+            from.parameters.iter().zip(&from.step).map(|(at, step)| at + length * step).collect();
+        let evaluation = objective(&parameters)?;
+        let gain = evaluation.loglik - from.evaluation.loglik + from.noise(settings.unit);
+        let promised = length * from.decrement;
+        if evaluation.is_finite() && gain >= SUFFICIENT_GAIN * promised {
+            let point = Point::new(parameters, evaluation, settings.free);
+            if point.factor.kept().len() >= rank {
+                return Ok(Some(point));
+            }
+        }
+        // Halve, unless the step was so long that halving would take many tries.
+        length *= if gain > -promised && promised < 1e3 * from.evaluation.loglik.abs() { 0.5 } else { 0.1 };
+    }
+    Ok(None)
+}

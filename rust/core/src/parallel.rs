@@ -1,0 +1,176 @@
+//! The thread pool, and the few ways in which work is spread over it.
+//!
+//! Tasks are cut by the size of the data, never by the number of threads, and their results are
+//! combined in order. That is what gives the same bits for any thread count.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use rayon::prelude::*;
+use rayon::{ThreadPool, ThreadPoolBuilder};
+
+/// Items in one task: enough to hide the cost of handing it to a thread.
+pub const BLOCK: usize = 1 << 14;
+
+struct Pool {
+    process: u32,
+    threads: Arc<ThreadPool>,
+}
+
+static POOL: Mutex<Option<Pool>> = Mutex::new(None);
+static THREADS: AtomicUsize = AtomicUsize::new(0);
+
+/// Sets the number of threads. Zero means the cores available to the process.
+pub fn set_threads(count: usize) {
+    THREADS.store(count, Relaxed);
+}
+
+/// The number of threads that the next computation will use.
+pub fn threads() -> usize {
+    if THREADS.load(Relaxed) == 0 {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        THREADS.store(cores, Relaxed);
+    }
+    THREADS.load(Relaxed)
+}
+
+/// The pool, or `None` where the work should stay on the calling thread.
+fn pool() -> Option<Arc<ThreadPool>> {
+    let count = threads();
+    if count == 1 {
+        return None;
+    }
+    // Never wait: after a fork the lock may belong to a thread that no longer exists.
+    let mut current = POOL.try_lock().ok()?;
+    let process = std::process::id();
+    // A forked child inherits the pool without its threads, so even dropping it could hang.
+    std::mem::forget(current.take_if(|pool| pool.process != process));
+    if current.as_ref().is_none_or(|pool| pool.threads.current_num_threads() != count) {
+        let threads = Arc::new(ThreadPoolBuilder::new().num_threads(count).build().ok()?);
+        *current = Some(Pool { process, threads });
+    }
+    current.as_ref().map(|pool| Arc::clone(&pool.threads))
+}
+
+/// Runs `work` on each task, and returns the results in the order of the tasks.
+pub fn map<T: Send, R: Send>(
+    tasks: impl IntoIterator<Item = T>,
+    work: impl Fn(T) -> R + Sync + Send,
+) -> Vec<R> {
+    let tasks: Vec<T> = tasks.into_iter().collect();
+    match (tasks.len() > 1).then(pool).flatten() {
+        Some(pool) => pool.install(|| tasks.into_par_iter().with_max_len(1).map(work).collect()),
+        None => tasks.into_iter().map(work).collect(),
+    }
+}
+
+/// `0..len` in pieces of `size`.
+pub fn pieces(len: usize, size: usize) -> impl Iterator<Item = Range<usize>> + Clone {
+    (0..len).step_by(size.max(1)).map(move |start| start..len.min(start + size.max(1)))
+}
+
+/// `0..len` in pieces of [`BLOCK`].
+pub fn blocks(len: usize) -> impl Iterator<Item = Range<usize>> + Clone {
+    pieces(len, BLOCK)
+}
+
+/// The vector of `value(0)` to `value(len - 1)`.
+pub fn tabulate<T: Clone + Default + Send>(len: usize, value: impl Fn(usize) -> T + Sync) -> Vec<T> {
+    let mut values = vec![T::default(); len];
+    map(blocks(len).zip(values.chunks_mut(BLOCK)), |(block, out)| {
+        for (out, index) in out.iter_mut().zip(block) {
+            *out = value(index);
+        }
+    });
+    values
+}
+
+/// Cuts a slice into consecutive pieces of the given lengths, one for each task.
+pub fn split<T>(
+    mut slice: &mut [T],
+    lengths: impl IntoIterator<Item = usize>,
+) -> impl Iterator<Item = &mut [T]> {
+    lengths.into_iter().map(move |len| {
+        slice.split_off_mut(..len).expect("the lengths add up to no more than the slice")
+    })
+}
+
+macro_rules! scattered {
+    ($(#[$doc:meta])* $name:ident, $value:ty, $atomic:ty, $encode:expr, $decode:expr) => {
+        $(#[$doc])*
+        pub struct $name(Vec<$atomic>);
+
+        impl $name {
+            pub fn zeros(len: usize) -> Self {
+                Self(vec![0; len].into_iter().map(<$atomic>::new).collect())
+            }
+
+            #[inline(always)]
+            pub fn write(&self, start: usize, values: &[$value]) {
+                for (cell, &value) in self.0[start..start + values.len()].iter().zip(values) {
+                    cell.store($encode(value), Relaxed);
+                }
+            }
+
+            pub fn into_vec(self) -> Vec<$value> {
+                self.0.into_iter().map(|cell| $decode(cell.into_inner())).collect()
+            }
+        }
+    };
+}
+
+scattered!(
+    /// Indices that threads write in any order. Relaxed atomic stores compile to plain ones.
+    ScatteredIndices, u32, AtomicU32, u32::from, u32::from
+);
+scattered!(
+    /// Numbers that threads write in any order.
+    ScatteredNumbers, f64, AtomicU64, f64::to_bits, f64::from_bits
+);
+
+/// Sorts on several threads: buckets by sampled splitters, then sorts each bucket.
+pub fn sort(values: Vec<u64>) -> Vec<u64> {
+    const BUCKETS: usize = 64;
+    let mut values = values;
+    if values.len() < 4 * BLOCK {
+        values.sort_unstable();
+        return values;
+    }
+    let mut sample: Vec<u64> =
+        values.iter().step_by(values.len() / (BUCKETS * 16)).copied().collect();
+    sample.sort_unstable();
+    let splitters: [u64; BUCKETS] = std::array::from_fn(|k| sample[k * sample.len() / BUCKETS]);
+    let bucket_of = |value: u64| {
+        let mut bucket = 0;
+        for level in (0..BUCKETS.ilog2()).rev() {
+            bucket += usize::from(splitters[bucket + (1 << level)] <= value) << level;
+        }
+        bucket
+    };
+    let bounds = map(values.chunks_mut(BLOCK), |block| {
+        let buckets: Vec<u8> = block.iter().map(|&value| bucket_of(value) as u8).collect();
+        let mut bounds = [0; BUCKETS + 1];
+        buckets.iter().for_each(|&bucket| bounds[bucket as usize + 1] += 1);
+        (0..BUCKETS).for_each(|bucket| bounds[bucket + 1] += bounds[bucket]);
+        let mut next = bounds;
+        let unsorted = block.to_vec();
+        for (value, bucket) in unsorted.into_iter().zip(buckets) {
+            block[next[bucket as usize]] = value;
+            next[bucket as usize] += 1;
+        }
+        bounds
+    });
+    let sizes = (0..BUCKETS).map(|k| bounds.iter().map(|bounds| bounds[k + 1] - bounds[k]).sum());
+    let mut sorted = vec![0; values.len()];
+    map(split(&mut sorted, sizes).enumerate(), |(bucket, out)| {
+        let mut filled = 0;
+        for (block, bounds) in values.chunks(BLOCK).zip(&bounds) {
+            let part = &block[bounds[bucket]..bounds[bucket + 1]];
+            out[filled..filled + part.len()].copy_from_slice(part);
+            filled += part.len();
+        }
+        out.sort_unstable();
+    });
+    sorted
+}

@@ -1,0 +1,22 @@
+//! The risk-set engine: who is at risk when, and sums over those sets.
+//!
+//! A *tick* is a time's index on the [`Timeline`]. A *slot* is one event time within one stratum.
+//! A *position* is a row's place once rows are ordered by stratum and exit. Each row is at risk
+//! over a range of slots, so there are two operations, each linear: *gather* sums a row quantity
+//! over each slot's risk set, and *spread* sums a slot quantity over each row's range.
+
+mod chunks;
+mod clusters;
+mod history;
+mod nested;
+mod sets;
+mod sweeps;
+mod timeline;
+
+pub use chunks::{Chunk, Chunks, Part, Step};
+pub use clusters::Clusters;
+pub use history::{Histories, histories};
+pub use nested::{Accumulator, Nested};
+pub use sets::{Grid, RiskSets, Rows, Span};
+pub use sweeps::{RiskSum, Spread, SpreadRows};
+pub use timeline::Timeline;
