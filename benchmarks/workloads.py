@@ -25,10 +25,14 @@ def cohort(rows: int, count: int, in_days: bool = True, horizon: int = 3650) -> 
     fails_at = rng.exponential(np.exp(-covariates @ effects)) * horizon / 3
     leaves_at = rng.uniform(0, horizon, rows)
     seen_until = np.minimum(fails_at, leaves_at)
-    return pd.DataFrame(covariates).add_prefix("x").assign(
-        time=np.ceil(seen_until) if in_days else seen_until,
-        event=(fails_at <= leaves_at).astype(np.int64),
-        arm=rng.integers(0, 3, rows),
+    return (
+        pd.DataFrame(covariates)
+        .add_prefix("x")
+        .assign(
+            time=np.ceil(seen_until) if in_days else seen_until,
+            event=(fails_at <= leaves_at).astype(np.int64),
+            arm=rng.integers(0, 3, rows),
+        )
     )
 
 

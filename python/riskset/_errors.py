@@ -87,7 +87,11 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and np.isfinite(float(value))
+    return (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and np.isfinite(float(value))
+    )
 
 
 def check_count(name: str, value: Any, least: int) -> None:

@@ -42,15 +42,21 @@ class Model:
             )
         for keyword in ("freq", "weights", "id", "cluster"):
             if not isinstance(getattr(self, keyword), str | int | None):
-                raise ValueError(f"{keyword} must be the name of a column. Add the values to the data.")
+                raise ValueError(
+                    f"{keyword} must be the name of a column. Add the values to the data."
+                )
         check_choice("robust", self.robust, (None, True, False))
         check_choice("missing", self.missing, ("drop", "raise"))
         check_fraction("conf_level", self.conf_level)
         if not (is_number(self.time_tolerance) and 0 <= self.time_tolerance < 1):
-            raise ValueError(f"time_tolerance must be 0 or a small number, not {self.time_tolerance!r}.")
+            raise ValueError(
+                f"time_tolerance must be 0 or a small number, not {self.time_tolerance!r}."
+            )
         formula = parse_formula(self.formula)
         if formula.cluster and self.cluster not in (None, formula.cluster.column):
-            raise FormulaError("The formula has cluster() and `cluster` is given too. Keep one of them.")
+            raise FormulaError(
+                "The formula has cluster() and `cluster` is given too. Keep one of them."
+            )
         request = Request(
             formula,
             capture_scope(formula.expressions()),
@@ -70,7 +76,9 @@ class Model:
     def _is_robust(self) -> bool:
         if self.robust is not None:
             return self.robust
-        return self._robust_by_default or self.weights is not None or self._cluster_name() is not None
+        return (
+            self._robust_by_default or self.weights is not None or self._cluster_name() is not None
+        )
 
     def _clusters(self, sample: Sample) -> Clusters | None:
         """The units of the sandwich, or None for model-based errors."""
@@ -161,7 +169,9 @@ class Fit(Immutable, Reported, Generic[ModelType]):
             counts.insert(1, counted(self.n_subjects, "subject"))
         facts = {"Formula": model.formula, "Data": ", ".join(counts)}
         if len(dropped := self.dropped):
-            reasons = join(f"{reason} ({count:,})" for reason, count in dropped.value_counts().items())
+            reasons = join(
+                f"{reason} ({count:,})" for reason, count in dropped.value_counts().items()
+            )
             facts["Dropped"] = f"{counted(len(dropped), 'row')}: {reasons}"
         if sample.strata.codes is not None:
             facts["Strata"] = f"{len(sample.strata):,}"

@@ -35,7 +35,12 @@ class CoxFit(Fit["CoxModel"]):
     """
 
     def __init__(
-        self, model: "CoxModel", sample: Sample, coder: Coder, likelihood: Likelihood, maximum: "_Fitted"
+        self,
+        model: "CoxModel",
+        sample: Sample,
+        coder: Coder,
+        likelihood: Likelihood,
+        maximum: "_Fitted",
     ) -> None:
         self._model, self._sample, self._coder = model, sample, coder
         self._likelihood, self._maximum = likelihood, maximum
@@ -46,14 +51,18 @@ class CoxFit(Fit["CoxModel"]):
         self._estimable[maximum["estimable"]] = True
         self._clusters = model._clusters(sample)
         if self._clusters is not None:
-            sandwich = self._cov @ likelihood.core.score_variance(self._coef, self._clusters) @ self._cov
+            sandwich = (
+                self._cov @ likelihood.core.score_variance(self._coef, self._clusters) @ self._cov
+            )
             self._cov = (sandwich + sandwich.T) / 2
         for message, category in self._cautions():
             warn(message, category)
 
     def _cautions(self) -> list[tuple[str, type[Warning]]]:
         cautions: list[tuple[str, type[Warning]]] = []
-        if redundant := [n for n, kept in zip(self._names, self._estimable, strict=True) if not kept]:
+        if redundant := [
+            n for n, kept in zip(self._names, self._estimable, strict=True) if not kept
+        ]:
             message = (
                 f"No coefficient can be estimated for {quoted(redundant)}: constant within each risk "
                 "set, or a combination of earlier columns. The result is NaN; take it out of the formula."
@@ -84,7 +93,9 @@ class CoxFit(Fit["CoxModel"]):
         return pd.Series(self._masked(values), self._index.copy(), name=name, copy=False)
 
     def _matrix(self, values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(self._masked(self._masked(values).T), self._index.copy(), self._index.copy())
+        return pd.DataFrame(
+            self._masked(self._masked(values).T), self._index.copy(), self._index.copy()
+        )
 
     @property
     def coef(self) -> pd.Series:
@@ -188,7 +199,10 @@ class CoxFit(Fit["CoxModel"]):
         """
         check_choice("kind", kind, ("linear", "risk"))
         if newdata is None:
-            linear, placement = self._likelihood.core.linear_predictor(self._coef), self._sample.placement
+            linear, placement = (
+                self._likelihood.core.linear_predictor(self._coef),
+                self._sample.placement,
+            )
         else:
             new = self._coder.read(newdata, needs_strata=False)
             coefficients = [*self._coef, *[1.0] * len(new.offsets)]
@@ -212,4 +226,6 @@ class CoxFit(Fit["CoxModel"]):
         notes = [message for message, _ in self._cautions()]
         if self._clusters is not None and self._names:
             notes.insert(0, "lr and score assume independent rows; wald and robust_score do not.")
-        return Report(model._title, facts, [self.summary(), self.tests()] if self._names else [], notes)
+        return Report(
+            model._title, facts, [self.summary(), self.tests()] if self._names else [], notes
+        )

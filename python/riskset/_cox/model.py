@@ -27,7 +27,9 @@ class CoxModel(Model):
 
     ties: str = field(default="efron", kw_only=True)
     max_iter: int = field(default=50, kw_only=True)
-    init: Sequence[float] | Mapping[str, float] | None = field(default=None, kw_only=True, hash=False)
+    init: Sequence[float] | Mapping[str, float] | None = field(
+        default=None, kw_only=True, hash=False
+    )
 
     _fit_type = CoxFit
     _title: ClassVar[str] = "Cox regression"
@@ -46,7 +48,9 @@ class CoxModel(Model):
 
     def _fit_sample(self, sample: Sample, covariates: Covariates) -> CoxFit:
         if not sample.rows.event.any():
-            raise DataError(f"{self._no_events()}, so there is nothing to fit. Check how it is coded.")
+            raise DataError(
+                f"{self._no_events()}, so there is nothing to fit. Check how it is coded."
+            )
         names = covariates.coder.design.names
         likelihood = Likelihood(sample.rows, covariates.columns, covariates.offset, self.ties)
         try:
@@ -61,10 +65,14 @@ class CoxModel(Model):
     def _start(self, names: Sequence[str]) -> list[float] | None:
         if isinstance(self.init, Mapping):
             if unknown := [name for name in self.init if name not in names]:
-                raise ValueError(f"init names {quoted(unknown)}, but the coefficients are {quoted(names)}.")
+                raise ValueError(
+                    f"init names {quoted(unknown)}, but the coefficients are {quoted(names)}."
+                )
             return [self.init.get(name, 0.0) for name in names]
         if self.init is not None and len(self.init) != len(names):
-            raise ValueError(f"init has {len(self.init)} values. Give one for each of {quoted(names)}.")
+            raise ValueError(
+                f"init has {len(self.init)} values. Give one for each of {quoted(names)}."
+            )
         return None if self.init is None else list(self.init)
 
 
@@ -73,9 +81,13 @@ def _own_copy(init: Any) -> tuple[float, ...] | dict[str, float] | None:
     if init is None:
         return None
     is_named = isinstance(init, Mapping | pd.Series) and all(isinstance(k, str) for k in dict(init))
-    values = [0.0 if pd.isna(v) else v for v in (dict(init).values() if is_named else np.ravel(init))]
+    values = [
+        0.0 if pd.isna(v) else v for v in (dict(init).values() if is_named else np.ravel(init))
+    ]
     if not all(map(is_number, values)):
-        raise ValueError(f"init must be finite numbers, in a list or a dict by coefficient, not {init!r}.")
+        raise ValueError(
+            f"init must be finite numbers, in a list or a dict by coefficient, not {init!r}."
+        )
     numbers = tuple(map(float, values))
     return dict(zip(dict(init), numbers, strict=True)) if is_named else numbers
 

@@ -60,12 +60,16 @@ class Curves(Immutable, Reported):
         times, source = as_times(times), self._source
         self._check_size(len(times), 24)
         estimates = source.estimates_at(times, self._scale).reshape(len(source.keys), len(times))
-        return pd.DataFrame(estimates, source.keys.index(), pd.Index(times, name="time"), copy=False)
+        return pd.DataFrame(
+            estimates, source.keys.index(), pd.Index(times, name="time"), copy=False
+        )
 
     def _check_size(self, times: int, cell_bytes: int) -> None:
         curves = len(self._source.keys)
         what = f"{curves:,} curves at {times:,} times"
-        check_memory(cell_bytes * curves * times, what, "Ask for fewer times or fewer curves at once.")
+        check_memory(
+            cell_bytes * curves * times, what, "Ask for fewer times or fewer curves at once."
+        )
 
     def quantile(self, p: float | Sequence[float], midpoint: bool = False) -> pd.DataFrame:
         """The first time at which survival is at most `1 - p`, or NaN if it never is.
@@ -97,7 +101,9 @@ class Curves(Immutable, Reported):
         """Each later curve's restricted mean less the first curve's, with `z` and `p_value`."""
         keys = self._source.keys
         if len(keys) < 2:
-            raise ValueError("rmst_difference needs two or more curves. Put a group in the formula.")
+            raise ValueError(
+                "rmst_difference needs two or more curves. Put a group in the formula."
+            )
         areas = self._source.areas(as_time(tau, "tau"))
         estimate = areas.estimate[1:] - areas.estimate[0]
         std_error = np.sqrt(areas.difference_variance[1:])

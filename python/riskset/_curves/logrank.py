@@ -39,9 +39,13 @@ class LogRank(Model):
         super().__post_init__()
         check_choice("weighting", self.weighting, _TITLES)
         if not all(is_number(power) and power >= 0 for power in (self.rho, self.gamma)):
-            raise ValueError(f"rho and gamma must be 0 or more, not {self.rho!r} and {self.gamma!r}.")
+            raise ValueError(
+                f"rho and gamma must be 0 or more, not {self.rho!r} and {self.gamma!r}."
+            )
         if (self.rho or self.gamma) and self.weighting != "fleming-harrington":
-            raise ValueError('rho and gamma apply only with weighting="fleming-harrington". Add that.')
+            raise ValueError(
+                'rho and gamma apply only with weighting="fleming-harrington". Add that.'
+            )
         formula = self._request.formula
         refuse_offsets(formula, "logrank_test")
         if not formula.terms and not formula.is_open:
@@ -74,7 +78,9 @@ class LogRankResult(Fit[LogRank], TestResult):
         if trend is not None:
             scores = _trend_scores(trend, groups.keys.index())
             # As a sum over pairs, the variance is exactly zero where the scores cannot be compared.
-            variance = -0.5 * np.sum(variance * np.subtract.outer(scores, scores) ** 2, keepdims=True)
+            variance = -0.5 * np.sum(
+                variance * np.subtract.outer(scores, scores) ** 2, keepdims=True
+            )
             score, wanted = np.array([scores @ score]), 1
         test = chi_square(*_core.quadratic_form(score, variance))
         if test.df < wanted:
@@ -205,5 +211,7 @@ def logrank_test(
             "covariate, use the score test of CoxPH."
         )
     if not sample.rows.event.any():
-        raise DataError(f"{model._no_events()}, so there is nothing to compare. Check how it is coded.")
+        raise DataError(
+            f"{model._no_events()}, so there is nothing to compare. Check how it is coded."
+        )
     return LogRankResult(model, sample, trend)

@@ -53,7 +53,9 @@ class ProductLimit(Source):
         steps = self.steps
         survival = rescaled(steps.estimate, self.native, "survival")
         last = steps.bounds[1:] - 1
-        if (short := (self.snapped(np.array([tau])) > steps.time[last]) & (survival[last] > 0)).any():
+        if (
+            short := (self.snapped(np.array([tau])) > steps.time[last]) & (survival[last] > 0)
+        ).any():
             warn(
                 f"tau is past the last follow-up{self.naming(short)}, so the curve is carried on "
                 f"at its last value. Choose a tau of at most {show(steps.time[last][short].min())}."

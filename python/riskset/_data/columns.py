@@ -77,7 +77,8 @@ def numbers(column: pd.Series, name: str) -> Array:
         values = column.to_numpy()
         return values if values.flags.aligned else values.copy()
     if column.dtype.kind == "m":
-        return (column / pd.Timedelta(days=1)).to_numpy(dtype=np.float64)
+        days: Array = column.to_numpy() / np.timedelta64(1, "D")
+        return days
     if column.dtype.kind == "M":
         raise DataError(
             f"`{name}` holds dates, but a number is needed. Subtract an origin, such as the date "
@@ -112,7 +113,9 @@ def looks_numeric(levels: pd.Index) -> bool:
     """Whether most of these labels are numbers or dates written as text."""
     words = [str(level).strip() for level in levels[:: max(1, len(levels) // 1000)]]
     words = [word for word in words if word.casefold() not in _MISSING_MARKS]
-    numeric = sum(bool(_NUMBER_LIKE.fullmatch(word) or _DATE_LIKE.fullmatch(word)) for word in words)
+    numeric = sum(
+        bool(_NUMBER_LIKE.fullmatch(word) or _DATE_LIKE.fullmatch(word)) for word in words
+    )
     return numeric > 0 and 2 * numeric >= len(words)
 
 
@@ -155,14 +158,18 @@ def labels(column: pd.Series, name: str, ordered: bool = True) -> Labels:
     """Levels are those in use, in categorical order or else sorted. There are no missing values."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, used = whole_number_codes(column.cat.codes.to_numpy())
-        return Labels(codes, pd.CategoricalIndex(pd.Categorical.from_codes(used, dtype=column.dtype)))
+        return Labels(
+            codes, pd.CategoricalIndex(pd.Categorical.from_codes(used, dtype=column.dtype))
+        )
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "ib":
         codes, used = whole_number_codes(column.to_numpy())
         return Labels(codes, pd.Index(used.astype(column.dtype)))
     try:
         found, levels = pd.factorize(column)
     except TypeError:
-        raise DataError(f"`{name}` holds lists or other containers. Give each row one value.") from None
+        raise DataError(
+            f"`{name}` holds lists or other containers. Give each row one value."
+        ) from None
     if not ordered:
         return Labels(found.astype(np.uint32), levels)
     order = _sorting(levels)
@@ -180,7 +187,7 @@ def _sorting(levels: pd.Index) -> Any:
 
 def whole_number_codes(values: Array) -> tuple[Codes, Array]:
     """Codes for whole numbers in sorted order, and the distinct numbers."""
-    values = np.require(values, np.int64, "CA")
+    values = np.require(values, np.int64, ["C", "A"])
     if (coded := _core.dense_codes(values)) is not None:
         return coded
     codes, used = pd.factorize(values, sort=True)

@@ -55,7 +55,7 @@ class Design:
         return self.assemble({text: f.evaluate(frame, scope) for text, f in self.factors.items()})
 
     def evaluate_offsets(self, frame: Frame, scope: Mapping[str, Any]) -> list[Column]:
-        columns = []
+        columns: list[Column] = []
         for offset in self.offsets:
             values = offset.evaluate(frame, scope)
             if list(values) != [None]:
@@ -80,7 +80,9 @@ def learn_design(
         else:
             factors[text], values[text] = learn_factor(expressions[text], frame, scope)
     spanning = frozenset(text for text, factor in factors.items() if factor.spans_constant)
-    structure = _structure(tuple(terms), spanning, tuple(text for text in factors if text in strata))
+    structure = _structure(
+        tuple(terms), spanning, tuple(text for text in factors if text in strata)
+    )
     widths = {
         ":".join(term): sum(
             math.prod(factors[text].width(reduced) for text, reduced in block) for block in blocks
@@ -100,7 +102,9 @@ def learn_design(
                 names, chosen = zip(*reversed(choices), strict=True)
                 name = ":".join(names)
                 if name in recipes:
-                    raise DataError(f"Two coefficients would be named `{name}`. Rename a column or level.")
+                    raise DataError(
+                        f"Two coefficients would be named `{name}`. Rename a column or level."
+                    )
                 recipes[name] = tuple(zip((text for text, _ in block), chosen, strict=True))
         ranges[term] = range(first, len(recipes))
         if not ranges[term]:
@@ -130,7 +134,10 @@ def _structure(
     original = {name: text for text, name in alias.items()}
     absorbed = [(text,) for text in strata]
     right = " + ".join(":".join(map(alias.__getitem__, term)) for term in [*absorbed, *terms])
-    toy = {name: pd.Categorical([0, 1]) if text in spanning else [0.0, 1.0] for text, name in alias.items()}
+    toy = {
+        name: pd.Categorical([0, 1]) if text in spanning else [0.0, 1.0]
+        for text, name in alias.items()
+    }
     spec = formulaic.Formula(right, _ordering="none").get_model_matrix(pd.DataFrame(toy)).model_spec
     return [
         [

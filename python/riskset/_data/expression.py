@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from typing import Any, final
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,9 @@ class Categories:
     ref: Any = None
 
 
-def _categories(values: Any, contrasts: Any = None, *, levels: Any = None, ref: Any = None) -> Categories:
+def _categories(
+    values: Any, contrasts: Any = None, *, levels: Any = None, ref: Any = None
+) -> Categories:
     return Categories(values, contrasts, levels, ref)
 
 
@@ -46,18 +48,18 @@ def functions() -> dict[str, Any]:
     return known | {"C": _categories, "factor": _categories, "sqrt": np.sqrt, "pd": pd}
 
 
-def _escaped(name: str) -> str:
+def escaped(name: str) -> str:
     """Any column name as a Python identifier."""
     return _ESCAPE + name.encode().hex()
 
 
-def _unescaped(identifier: str) -> str:
+def unescaped(identifier: str) -> str:
     hidden = identifier.removeprefix(_ESCAPE)
     return identifier if hidden == identifier else bytes.fromhex(hidden).decode()
 
 
 def parse(text: str) -> ast.expr:
-    code = QUOTED.sub(lambda found: found[1] or f" {_escaped(found[2])} ", text)
+    code = QUOTED.sub(lambda found: found[1] or f" {escaped(found[2])} ", text)
     try:
         return ast.parse(f"({code.strip()})", mode="eval").body
     except (SyntaxError, ValueError) as error:
@@ -68,13 +70,15 @@ def parse(text: str) -> ast.expr:
 
 
 def unparse(node: ast.AST) -> str:
-    return re.sub(_ESCAPE + "[0-9a-f]*", lambda found: f"`{_unescaped(found[0])}`", ast.unparse(node))
+    return re.sub(
+        _ESCAPE + "[0-9a-f]*", lambda found: f"`{unescaped(found[0])}`", ast.unparse(node)
+    )
 
 
 def _dotted(node: ast.AST) -> str | None:
     """The name that a node spells, such as `ph.ecog`, if it spells one."""
     if isinstance(node, ast.Name):
-        return _unescaped(node.id)
+        return unescaped(node.id)
     if isinstance(node, ast.Attribute) and (owner := _dotted(node.value)) is not None:
         return f"{owner}.{node.attr}"
     if isinstance(node, ast.Call) and _dotted(node.func) == "Q" and len(node.args) == 1:
@@ -82,6 +86,7 @@ def _dotted(node: ast.AST) -> str | None:
     return None
 
 
+@final
 @dataclass(frozen=True)
 class Expression:
     """One column or one piece of code. Which of its names are columns depends on the table."""
@@ -140,7 +145,7 @@ class _Binder(ast.NodeTransformer):
             return node
         if name is not None and name in self.table:
             self.columns[name] = None
-            return ast.Name(_escaped(name), ast.Load())
+            return ast.Name(escaped(name), ast.Load())
         if name is not None:
             owners = {name.rsplit(".", depth)[0] for depth in range(name.count(".") + 1)}
             if not any(owner in self.table or self._is_known(owner) for owner in owners):
@@ -158,6 +163,7 @@ class _Binder(ast.NodeTransformer):
         return self.generic_visit(node)
 
 
+@final
 @dataclass(frozen=True)
 class Bound:
     """An expression whose columns are known."""
@@ -167,7 +173,9 @@ class Bound:
     # None for a bare column.
     tree: ast.expr | None = field(default=None, compare=False)
 
-    def evaluate(self, frame: Frame, scope: Mapping[str, Any], state: dict[str, Any] | None = None) -> Any:
+    def evaluate(
+        self, frame: Frame, scope: Mapping[str, Any], state: dict[str, Any] | None = None
+    ) -> Any:
         """`state` is where splines and the like keep their knots between calls."""
         if self.tree is None:
             return frame[self.columns[0]]
@@ -203,7 +211,8 @@ class Bound:
         nodes = list(self._nodes())
         logical = any(isinstance(node, ast.BitAnd | ast.BitOr | ast.Invert) for node in nodes)
         dated = any(column.dtype.kind == "M" for column in columns.values()) or any(
-            isinstance(node, ast.Attribute) and node.attr.lower() in ("dt", "timedelta", "timedelta64")
+            isinstance(node, ast.Attribute)
+            and node.attr.lower() in ("dt", "timedelta", "timedelta64")
             for node in nodes
         )
         labelled = {
@@ -216,7 +225,7 @@ class Bound:
             as_given = name in labelled or (kind == "b" and logical) or (kind == "m" and dated)
             if not as_given and holds_numbers(column):
                 column = pd.Series(numbers(column, str(name)).astype(np.float64))
-            yield _escaped(str(name)), column
+            yield escaped(str(name)), column
 
     def _check_comparisons(self, frame: Frame, columns: Mapping[Hashable, pd.Series]) -> None:
         """`status != 0` is true of every row if `status` is text, and Python would not object."""
@@ -240,7 +249,9 @@ class Bound:
         else:
             levels = pd.Index(column.unique())
             frame.doubts += doubts_about(levels, name)
-            nearly = [level for level in levels if str(level).strip().lower() == constant.strip().lower()]
+            nearly = [
+                level for level in levels if str(level).strip().lower() == constant.strip().lower()
+            ]
             if nearly and constant not in nearly:
                 frame.doubts.append(
                     f"`{name}` is never {show(constant)}, but it does have {listing(nearly)}. "
@@ -255,6 +266,8 @@ class Bound:
         hint = ""
         if any(isinstance(node, ast.BitXor) for node in self._nodes()):
             hint = " A power is written with **."
-        elif any(isinstance(node, ast.BoolOp | ast.BitAnd | ast.BitOr | ast.In) for node in self._nodes()):
+        elif any(
+            isinstance(node, ast.BoolOp | ast.BitAnd | ast.BitOr | ast.In) for node in self._nodes()
+        ):
             hint = " Combine conditions as (a == 1) | (a == 2), or use a.isin([1, 2])."
         return FormulaError(f"Cannot evaluate `{self.text}`: {str(error).rstrip('.')}.{hint}")

@@ -150,7 +150,9 @@ def learn_strata(
     return CategoricalFactor(text, expressions, found.levels), found.codes
 
 
-def learn_factor(expression: Bound, frame: Frame, scope: Mapping[str, Any]) -> tuple[Factor, Values]:
+def learn_factor(
+    expression: Bound, frame: Frame, scope: Mapping[str, Any]
+) -> tuple[Factor, Values]:
     """Decides what kind of factor an expression is, from its values on the rows being fitted."""
     if expression.tree is None and frame.whole[expression.columns[0]].dtype in NATIVE:
         return NumericFactor(expression), {None: column_part(expression.columns[0], frame)}
@@ -159,13 +161,19 @@ def learn_factor(expression: Bound, frame: Frame, scope: Mapping[str, Any]) -> t
     plain = getattr(values, "__wrapped__", values)
     if not isinstance(plain, dict | pd.DataFrame) and getattr(plain, "ndim", 1) != 2:
         column = normalised(expression.one_column(values, frame))
-        is_declared = isinstance(values, Categories) or isinstance(column.dtype, pd.CategoricalDtype)
+        is_declared = isinstance(values, Categories) or isinstance(
+            column.dtype, pd.CategoricalDtype
+        )
         if is_declared or not (holds_numbers(column) or column.dtype.kind in "Mc"):
             found = labels_of(expression, frame, scope, values)
             if not is_declared and looks_numeric(found.levels):
-                raise text_error(column, expression.text, f". For categories, write C({expression.text})")
+                raise text_error(
+                    column, expression.text, f". For categories, write C({expression.text})"
+                )
             contrasts = _contrasts(values, found.levels, expression.text)
-            factor = CategoricalFactor(expression.text, (expression,), found.levels, contrasts, state)
+            factor = CategoricalFactor(
+                expression.text, (expression,), found.levels, contrasts, state
+            )
             return factor, found.codes
     parts = _numeric_parts(expression, values, frame)
     metadata = getattr(values, "__formulaic_metadata__", None)

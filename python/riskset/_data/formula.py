@@ -1,6 +1,7 @@
 """A formula's text, split into its outcome, its terms and its special terms."""
 
 import ast
+import keyword
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import FormulaError, caller
-from .expression import QUOTED, Expression, functions, parse
+from .expression import QUOTED, Expression, escaped, functions, parse, unescaped
 
 Term = tuple[Expression, ...]
 
@@ -52,7 +53,12 @@ def parse_formula(text: str) -> Formula:
     left, right = _sides(text)
     call = parse(left)
     is_surv = isinstance(call, ast.Call) and getattr(call.func, "id", None) == "Surv"
-    if not isinstance(call, ast.Call) or not is_surv or call.keywords or not 1 <= len(call.args) <= 3:
+    if (
+        not isinstance(call, ast.Call)
+        or not is_surv
+        or call.keywords
+        or not 1 <= len(call.args) <= 3
+    ):
         raise FormulaError(f"The left side of the formula is `{left.strip()}`. {_SHAPE}")
     arguments = [Expression.of(argument) for argument in call.args]
     start = arguments.pop(0) if len(arguments) == 3 else None
@@ -78,13 +84,27 @@ def _parsed_terms(right: str, available: tuple[str, ...]) -> list[Term]:
     import formulaic
 
     context = {"__formulaic_variables_available__": available}
+    # formulaic cannot read a keyword inside a call, even in backticks.
+    readable = QUOTED.sub(
+        lambda found: escaped(found[2]) if keyword.iskeyword(found[2]) else found[0], right
+    )
     try:
-        parsed = formulaic.Formula(right, _context=context)
-    except (formulaic.errors.FormulaicError, SyntaxError, ValueError, IndexError, KeyError) as error:
+        parsed = formulaic.Formula(readable, _context=context)
+    except (
+        formulaic.errors.FormulaicError,
+        SyntaxError,
+        ValueError,
+        IndexError,
+        KeyError,
+    ) as error:
         reason = str(error).split("\n")[0].rstrip(".")
-        raise FormulaError(f"Cannot read the right side of the formula, `{right}`: {reason}.") from None
+        raise FormulaError(
+            f"Cannot read the right side of the formula, `{right}`: {reason}."
+        ) from None
     if not isinstance(parsed, formulaic.SimpleFormula):
-        raise FormulaError(f"The right side of the formula, `{right}`, cannot have a | or a second ~.")
+        raise FormulaError(
+            f"The right side of the formula, `{right}`, cannot have a | or a second ~."
+        )
     terms = []
     for term in parsed:
         kinds = [factor.eval_method.value for factor in term.factors]
@@ -94,7 +114,9 @@ def _parsed_terms(right: str, available: tuple[str, ...]) -> list[Term]:
             raise FormulaError(f"`{term}` multiplies by a constant. Put arithmetic inside I(...).")
         terms.append(
             tuple(
-                Expression.named(factor.expr) if kind == "lookup" else Expression.of(parse(factor.expr))
+                Expression.named(unescaped(factor.expr))
+                if kind == "lookup"
+                else Expression.of(parse(factor.expr))
                 for factor, kind in zip(term.factors, kinds, strict=True)
             )
         )
@@ -110,20 +132,28 @@ def special(factor: Expression) -> str | None:
 def _arguments(factor: Expression) -> tuple[Expression, ...]:
     assert isinstance(factor.tree, ast.Call)
     arguments = tuple(map(Expression.of, factor.tree.args))
-    if factor.tree.keywords or not arguments or (len(arguments) > 1 and special(factor) != "strata"):
+    if (
+        factor.tree.keywords
+        or not arguments
+        or (len(arguments) > 1 and special(factor) != "strata")
+    ):
         wanted = "one or more columns" if special(factor) == "strata" else "one column"
         raise FormulaError(f"`{factor.text}`: {special(factor)}() takes {wanted}.")
     return arguments
 
 
 def _with_terms(formula: Formula, available: tuple[str, ...]) -> Formula:
-    terms, strata, offsets, clusters = [], {}, [], []
+    terms, strata = [], {}
+    offsets: list[Expression] = []
+    clusters: list[Expression] = []
     for term in _parsed_terms(formula.right, available):
         for factor in term:
             if special(factor) == "strata":
                 strata[factor.text] = _arguments(factor)
             elif special(factor) and len(term) > 1:
-                raise FormulaError(f"`{factor.text}` cannot be part of an interaction. Add it with +.")
+                raise FormulaError(
+                    f"`{factor.text}` cannot be part of an interaction. Add it with +."
+                )
         if len(term) > 1 or not special(term[0]):
             terms.append(term)
         elif special(term[0]) == "offset":

@@ -48,9 +48,13 @@ class Frame:
     def _leave_out_missing(self) -> None:
         native = {name: column for name, column in self.whole.items() if column.dtype in NATIVE}
         floats = {n: c.to_numpy() for n, c in native.items() if c.dtype.kind == "f"}
-        floats = {n: values if values.flags.aligned else values.copy() for n, values in floats.items()}
+        floats = {
+            n: values if values.flags.aligned else values.copy() for n, values in floats.items()
+        }
         finite = _core.all_finite([[(values, None)] for values in floats.values()], len(self))
-        self.finite = native.keys() - {name for name, ok in zip(floats, finite, strict=True) if not ok}
+        self.finite = native.keys() - {
+            name for name, ok in zip(floats, finite, strict=True) if not ok
+        }
         for name, column in self.whole.items():
             if name not in self.finite and (missing := column.isna().to_numpy()).any():
                 rows = missing if self.kept is None else missing[self.kept]
@@ -71,7 +75,7 @@ class Frame:
             except LeaveOut as request:
                 self.leave_out(request)
 
-    def dropped(self) -> tuple[Codes, pd.Categorical]:
+    def dropped(self) -> tuple[Codes, "pd.Categorical[str]"]:
         """The positions of the rows left out, in the table's order, and the reasons."""
         positions = np.concatenate([rows for rows, _ in self.left_out])
         reasons = pd.Categorical([request.reason for _, request in self.left_out])

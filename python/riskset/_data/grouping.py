@@ -26,7 +26,9 @@ class Keys:
     def index(self) -> pd.Index:
         if len(self.columns) > 1:
             return pd.MultiIndex.from_arrays(list(self.columns.values()), names=list(self.columns))
-        return next((values.rename(name) for name, values in self.columns.items()), pd.RangeIndex(1))
+        return next(
+            (values.rename(name) for name, values in self.columns.items()), pd.RangeIndex(1)
+        )
 
     def take(self, groups: Array | Sequence[int]) -> "Keys":
         return Keys({name: values.take(groups) for name, values in self.columns.items()})
@@ -36,8 +38,11 @@ class Keys:
         taken: set[Hashable] = {*results, *self.columns}
         columns: dict[Hashable, Any] = {}
         for name, values in self.columns.items():
-            columns[free_name(name, taken) if name in results else name] = values.repeat(repeats).array
-        return pd.DataFrame({**columns, **results}, copy=False)
+            columns[free_name(name, taken) if name in results else name] = values.array.repeat(
+                repeats
+            )
+        columns.update(results.items())
+        return pd.DataFrame(columns, copy=False)
 
 
 def free_name(name: Hashable, taken: Collection[Hashable]) -> Hashable:
@@ -60,7 +65,11 @@ UNGROUPED = Grouping(None, Keys({}))
 
 
 def labels_of(
-    expression: Bound, frame: Frame, scope: Mapping[str, Any], values: Any = None, is_id: bool = False
+    expression: Bound,
+    frame: Frame,
+    scope: Mapping[str, Any],
+    values: Any = None,
+    is_id: bool = False,
 ) -> Labels:
     """An expression's values as labels. Ids need no order, and may differ by case alone."""
     values = expression.evaluate(frame, scope) if values is None else values

@@ -10,7 +10,7 @@ import pandas as pd
 from .. import _core
 from .._errors import DataError, counted, listing, show
 from .._types import Array, Flags, Floats
-from .columns import holds_numbers, looks_numeric, normalised, numbers, text_error
+from .columns import holds_numbers, labels, looks_numeric, normalised, numbers, text_error
 from .expression import Bound
 from .frame import Frame, LeaveOut
 from .sample import Rows
@@ -43,12 +43,16 @@ class Outcome:
         if entry is not None and (entry >= exit_).any():
             self._handle_empty_intervals(frame, rows, entry > exit_, entry == exit_)
         if start_time is not None:
-            early = exit_ < np.searchsorted(times, snapped(np.array([start_time]), times, tolerance)[0])
+            early = exit_ < np.searchsorted(
+                times, snapped(np.array([start_time]), times, tolerance)[0]
+            )
             if early.any():
                 raise LeaveOut(early, "ended before start_time")
         return rows
 
-    def _handle_empty_intervals(self, frame: Frame, rows: Rows, reversed_: Flags, empty: Flags) -> None:
+    def _handle_empty_intervals(
+        self, frame: Frame, rows: Rows, reversed_: Flags, empty: Flags
+    ) -> None:
         assert self.start is not None
         start, stop = self.start.text, self.stop.text
         if reversed_.any():
@@ -74,9 +78,8 @@ class Outcome:
             if np.count_nonzero(event) == np.count_nonzero(values):
                 return event
             frame.require_finite(name, values)
-        distinct = pd.Index(column.unique())
+        distinct = labels(column, name).levels
         if holds_numbers(column):
-            distinct = distinct.sort_values()
             odd = f" (see {frame.rows((values != 0) & ~event)})"
         elif looks_numeric(distinct):
             raise text_error(column, name)
@@ -100,7 +103,9 @@ def read_floats(expression: Bound, frame: Frame, scope: Mapping[str, Any]) -> Fl
 
 def _read_weights(column: Bound, frame: Frame, keyword: str) -> Floats:
     values = read_floats(column, frame, {})
-    frame.refuse(column.text, values, values < 0, "is negative", f"`{keyword}` must be zero or more.")
+    frame.refuse(
+        column.text, values, values < 0, "is negative", f"`{keyword}` must be zero or more."
+    )
     if keyword == "freq":
         step = "`freq` counts identical subjects. For sampling weights, use `weights`."
         frame.refuse(column.text, values, values != np.floor(values), "is not a whole number", step)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _core
 from .._errors import DataError, FormulaError, counted, join, listing, quoted, warn
-from .._types import Codes, Data
+from .._types import Array, Codes, Data
 from .columns import Labels
 from .design import Column, Design, learn_design
 from .expression import Bound, Expression
@@ -191,7 +191,7 @@ class _Reader:
     def _check_subjects(self, rows: Rows, subjects: Labels) -> None:
         assert self.id is not None
 
-        def whose(bad: Codes) -> str:
+        def whose(bad: Array) -> str:
             ids = listing(subjects.levels[np.unique(subjects.codes[bad])])
             return f"`{self.request.id}` {ids} ({self.frame.rows(np.unique(bad))})"
 
@@ -215,7 +215,9 @@ class _Reader:
     def covariates(self, sample: Sample) -> Covariates:
         frame = self.frame
         terms = [tuple(factor.text for factor in term) for term in self.formula.terms]
-        design, columns = learn_design(terms, self.factors, self.strata, self.offsets, frame, self.scope)
+        design, columns = learn_design(
+            terms, self.factors, self.strata, self.offsets, frame, self.scope
+        )
         offsets = design.evaluate_offsets(frame, self.scope)
         if len(offsets) > 1:
             offsets = [[(_core.combine(offsets, [1.0] * len(offsets), len(frame)), None)]]
@@ -227,7 +229,9 @@ class _Reader:
         # In `stop - start` or `age + years`, one column is known on entry and is a fair covariate.
         known = self.outcome.start.columns if self.outcome.start else ()
         exit_time = next((name for name in self.outcome.stop.columns if name not in known), None)
-        if peeking := [text for text, factor in self.factors.items() if exit_time in factor.columns]:
+        if peeking := [
+            text for text, factor in self.factors.items() if exit_time in factor.columns
+        ]:
             self.frame.doubts.append(
                 f"{quoted(peeking)} uses `{exit_time}`, the row's own exit time, which is not "
                 "known while the row is at risk; the estimates will be badly biased. For an effect "

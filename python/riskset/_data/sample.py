@@ -65,7 +65,7 @@ class Placement:
     index: pd.Index
     # None where every row was used.
     kept: Codes | None = None
-    dropped: tuple[Codes, pd.Categorical] | None = None
+    dropped: tuple[Codes, "pd.Categorical[str]"] | None = None
 
     def filled(self, values: Floats) -> Floats:
         """Per-row values for the whole table, with NaN in the rows left out."""
@@ -80,7 +80,9 @@ class Placement:
 
     def reasons(self) -> pd.Series:
         positions, reasons = self.dropped or (np.empty(0, np.uint32), [])
-        return pd.Series(np.asarray(reasons, dtype=object), self.index[positions], name="reason", dtype=str)
+        return pd.Series(
+            np.asarray(reasons, dtype=object), self.index[positions], name="reason", dtype=str
+        )
 
 
 @dataclass(frozen=True)

@@ -49,10 +49,14 @@ class Table:
 
     def _as_series(self, name: Hashable, values: Any) -> pd.Series:
         if isinstance(values, pd.DataFrame):
-            raise DataError(f"The data have more than one column named `{name}`. Rename or drop one.")
+            raise DataError(
+                f"The data have more than one column named `{name}`. Rename or drop one."
+            )
         if not isinstance(values, pd.Series):
             if getattr(values, "ndim", 1) > 1:
-                raise DataError(f"`{name}` has more than one dimension. Give each column its own name.")
+                raise DataError(
+                    f"`{name}` has more than one dimension. Give each column its own name."
+                )
             values = pd.Series(values, copy=False)
         if self._index is None:
             self._index = values.index
@@ -78,7 +82,9 @@ class Table:
             if str(known) != str(known).strip():
                 hint += " It has stray spaces: data.rename(columns=str.strip) removes them."
         else:
-            hint = f"The columns are {quoted(self.names)}." if self.names else "They have no columns."
+            hint = (
+                f"The columns are {quoted(self.names)}." if self.names else "They have no columns."
+            )
         return FormulaError(f"The data have no column `{name}`. {hint}")
 
 
@@ -100,7 +106,7 @@ def _foreign_column(column: Any) -> Any:
 
     if column.dtype in (narwhals.Categorical, narwhals.Enum):
         values = pd.Categorical(column.to_list())
-        declared = column.cat.get_categories().to_list()
+        declared = getattr(column.dtype, "categories", values.categories)
         return values.set_categories([level for level in declared if level in values.categories])
     if column.dtype.is_integer() and column.null_count():
         return pd.array(column.to_list())

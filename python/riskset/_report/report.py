@@ -51,7 +51,9 @@ class Report:
         for table in self.tables:
             (head, *body), labels = _cells(table)
             rows = "".join(row(cells, labels, labels) for cells in body)
-            blocks.append(f"<table><thead>{row(head, labels, len(head))}</thead><tbody>{rows}</tbody></table>")
+            blocks.append(
+                f"<table><thead>{row(head, labels, len(head))}</thead><tbody>{rows}</tbody></table>"
+            )
         blocks += [f"<p>{html.escape(note)}</p>" for note in self.notes]
         # These classes keep notebooks from reading a `$` in a label as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'

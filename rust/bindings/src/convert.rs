@@ -169,7 +169,10 @@ impl Part<'_> {
 }
 
 /// Calls `work` with views of the columns.
-pub fn with_columns<T>(columns: &[PyColumn], work: impl FnOnce(&[&dyn Column]) -> T) -> PyResult<T> {
+pub fn with_columns<T>(
+    columns: &[PyColumn],
+    work: impl FnOnce(&[&dyn Column]) -> T,
+) -> PyResult<T> {
     let views = columns.iter().map(PyColumn::view).collect::<PyResult<Vec<_>>>()?;
     Ok(work(&views.iter().map(Box::as_ref).collect::<Vec<_>>()))
 }

@@ -3,7 +3,8 @@
 use numpy::{IntoPyArray, PyReadonlyArray2};
 use pyo3::prelude::*;
 use riskset_core::cox::{self, Options, Ties};
-use riskset_core::linalg;
+use riskset_core::linalg::{self, RowMatrix};
+use riskset_core::table::Column;
 
 use crate::convert::{
     In, Out, OutMatrix, PyClusters, PyColumn, PyRows, interruptible, matrix_in, matrix_out, raise,
@@ -29,6 +30,7 @@ pub struct Fitted<'py> {
 
 #[pymethods]
 impl Cox {
+    /// `centres` is for columns that were centred by an earlier instance.
     #[new]
     fn new(
         py: Python,
@@ -36,6 +38,7 @@ impl Cox {
         columns: Vec<PyColumn>,
         offset: Option<PyColumn>,
         ties: &str,
+        centres: Option<In<f64>>,
     ) -> PyResult<Self> {
         let ties = match ties {
             "breslow" => Ties::Breslow,
@@ -44,9 +47,14 @@ impl Cox {
         };
         let (rows, offset) = (rows.view()?, offset.as_ref().map(PyColumn::view).transpose()?);
         let offset = offset.as_deref();
-        with_columns(&columns, |columns| py.detach(|| cox::Cox::new(&rows, columns, offset, ties)))?
-            .map(Self)
-            .map_err(raise)
+        let build =
+            |columns: &[&dyn Column]| py.detach(|| cox::Cox::new(&rows, columns, offset, ties));
+        let cox = with_columns(&columns, build)?.map_err(raise)?;
+        let Some(centres) = centres else { return Ok(Self(cox)) };
+        let mut values = centres.as_slice()?.to_vec();
+        values.extend([0.0; RowMatrix::SLACK]);
+        let columns = cox.centres().columns();
+        Ok(Self(cox.with_centres(RowMatrix::from_padded(values, columns))))
     }
 
     fn fit<'py>(
@@ -82,13 +90,21 @@ impl Cox {
         Ok(matrix_out(py, &py.detach(|| self.0.score_variance(coef, &clusters))))
     }
 
-    fn linear_predictor<'py>(&self, py: Python<'py>, coef: In<'py, f64>) -> PyResult<Out<'py, f64>> {
+    fn linear_predictor<'py>(
+        &self,
+        py: Python<'py>,
+        coef: In<'py, f64>,
+    ) -> PyResult<Out<'py, f64>> {
         let coef = coef.as_slice()?;
         Ok(py.detach(|| self.0.linear_predictor(coef)).into_pyarray(py))
     }
 
-    fn column<'py>(&self, py: Python<'py>, column: usize) -> Out<'py, f64> {
-        py.detach(|| self.0.column(column)).into_pyarray(py)
+    fn centred_column<'py>(&self, py: Python<'py>, column: usize) -> Out<'py, f64> {
+        py.detach(|| self.0.centred_column(column)).into_pyarray(py)
+    }
+
+    fn centres<'py>(&self, py: Python<'py>) -> Out<'py, f64> {
+        self.0.centres().clone().into_vec().into_pyarray(py)
     }
 }
 

@@ -5,7 +5,9 @@ use pyo3::prelude::*;
 use riskset_core::curves::{self, Estimator, Interval, Steps};
 use riskset_core::logrank::{self, Weighting};
 
-use crate::convert::{In, Out, OutMatrix, PyClusters, PyRows, matrix_out, optional, raise, unknown};
+use crate::convert::{
+    In, Out, OutMatrix, PyClusters, PyRows, matrix_out, optional, raise, unknown,
+};
 
 fn estimator(of_hazard: bool) -> Estimator {
     if of_hazard { Estimator::NelsonAalen } else { Estimator::KaplanMeier }
@@ -28,7 +30,10 @@ pub fn product_limit<'py>(
     let curves::Table { bounds, time, estimate, std_error, at_risk, events, censored } = py
         .detach(|| curves::estimate(&rows, estimator(of_hazard), clusters.as_ref(), continued))
         .map_err(raise)?;
-    Ok((bounds.into_pyarray(py), arrays(py, [time, estimate, std_error, at_risk, events, censored])))
+    Ok((
+        bounds.into_pyarray(py),
+        arrays(py, [time, estimate, std_error, at_risk, events, censored]),
+    ))
 }
 
 #[pyfunction]
@@ -135,7 +140,8 @@ pub fn rank_sums<'py>(
         "fleming-harrington" => Weighting::FlemingHarrington { rho, gamma },
         other => return Err(unknown(other)),
     };
-    let (rows, group, clusters) = (rows.view()?, group.as_slice()?, PyClusters::view_if_any(&clusters)?);
+    let (rows, group, clusters) =
+        (rows.view()?, group.as_slice()?, PyClusters::view_if_any(&clusters)?);
     let sums = py
         .detach(|| logrank::rank_sums(&rows, group, groups, weighting, clusters.as_ref()))
         .map_err(raise)?;

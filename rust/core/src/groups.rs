@@ -1,6 +1,7 @@
-//! Items grouped by a small whole-number key: the counting sort behind every ordering of rows.
+//! Items grouped by a small whole-number key.
 
-use crate::parallel::{self, BLOCK, ScatteredIndices};
+use crate::parallel::{self, BLOCK};
+use crate::sort;
 
 /// The members of each group, in the order in which they were given.
 #[derive(Debug, Clone)]
@@ -11,40 +12,23 @@ pub struct Groups {
 }
 
 impl Groups {
-    /// Sorts `len` items into `count` groups. `item` gives the group and the member to store, or
-    /// `None` to leave the item out.
-    pub fn new(len: usize, count: usize, item: impl Fn(usize) -> Option<(u32, u32)> + Sync) -> Self {
-        // Each task counts into a table of its own, which only pays while the tables are small.
-        let tasks = (len / (4 * count).max(BLOCK)).clamp(1, 16);
-        let pieces = parallel::pieces(len.max(1), len.div_ceil(tasks));
-        let items = |piece: std::ops::Range<usize>| (piece.start..piece.end.min(len)).filter_map(&item);
-        let mut next = parallel::map(pieces.clone(), |piece| {
-            let mut sizes = vec![0u32; count];
-            items(piece).for_each(|(group, _)| sizes[group as usize] += 1);
-            sizes
-        });
-        let mut bounds = Vec::with_capacity(count + 1);
-        let mut total = 0;
-        for group in 0..count {
-            bounds.push(total);
-            for sizes in &mut next {
-                total += std::mem::replace(&mut sizes[group], total);
-            }
+    /// Sorts `[group, member]` pairs into `count` groups.
+    pub fn new(mut pairs: Vec<[u32; 2]>, count: usize) -> Self {
+        sort::by_key(&mut pairs, count);
+        let mut bounds = vec![0; count + 1];
+        for (end, pair) in (1..).zip(&pairs) {
+            bounds[pair[0] as usize + 1] = end;
         }
-        bounds.push(total);
-        let members = ScatteredIndices::zeros(total as usize);
-        parallel::map(pieces.zip(next), |(piece, mut next)| {
-            items(piece).for_each(|(group, member)| {
-                members.write(next[group as usize] as usize, &[member]);
-                next[group as usize] += 1;
-            });
+        bounds.iter_mut().fold(0, |previous, bound| {
+            *bound = previous.max(*bound);
+            *bound
         });
-        Self { bounds, members: members.into_vec() }
+        Self { bounds, members: pairs.iter().map(|pair| pair[1]).collect() }
     }
 
     /// The rows that have each code.
     pub fn of_codes(codes: &[u32], count: usize) -> Self {
-        Self::new(codes.len(), count, |row| Some((codes[row], row as u32)))
+        Self::new(parallel::tabulate(codes.len(), move |row| [codes[row], row as u32]), count)
     }
 
     pub fn count(&self) -> usize {
@@ -75,6 +59,7 @@ pub fn dense_codes(values: &[i64]) -> Option<(Vec<u32>, Vec<i64>)> {
         *code = levels.len() as u32;
         levels.push(low + offset as i64);
     }
-    let codes = parallel::tabulate(values.len(), |row| code_of[(values[row] - low) as usize]);
+    let code_of = &code_of[..];
+    let codes = parallel::tabulate(values.len(), move |row| code_of[(values[row] - low) as usize]);
     Some((codes, levels))
 }

@@ -12,6 +12,7 @@ pub mod logrank;
 pub mod newton;
 pub mod parallel;
 pub mod risk;
+mod sort;
 pub mod table;
 
 pub use error::{Error, Result};

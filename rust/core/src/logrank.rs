@@ -2,9 +2,11 @@
 
 use crate::Result;
 use crate::error::require;
-use crate::linalg::{Compensated, Gram, Lanes, Matrix, RowMatrix, add_scaled, vectorised};
+use crate::linalg::{
+    Compensated, Gram, Lanes, Matrix, RowMatrix, RowSet, Strided, add_scaled, sum_matrices,
+};
 use crate::parallel;
-use crate::risk::{Chunk, Chunks, Clusters, Grid, RiskSets, RiskSum, Rows, Span};
+use crate::risk::{Chunk, Chunks, Clusters, Grid, RiskSets, RiskSum, Rows};
 
 /// How much each event time counts.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -45,10 +47,10 @@ pub fn rank_sums(
     require(group.len() == rows.exit.len(), "one group for each row")?;
     let sets = RiskSets::new(rows, Grid::Events)?;
     let chunks = Chunks::new(&sets, groups);
-    let counts = sets.gather(&chunks, |position| sets.mass(position));
+    let counts = sets.counts();
     let comparison = Comparison {
         weights: weighting.at_slots(&sets, &counts),
-        group: parallel::tabulate(sets.rows(), |position| group[sets.order()[position] as usize]),
+        group: parallel::take(group, sets.order()),
         sets,
         counts,
         groups,
@@ -107,78 +109,86 @@ impl Comparison {
     fn sweep(&self, chunks: &Chunks, shares: &mut RowMatrix) -> RankSums {
         let Self { sets, groups, .. } = self;
         let zero = vec![Compensated::default(); *groups];
-        let by_origin = parallel::map(chunks.iter(), |chunk| {
-            let mut sums = vec![zero.clone(); chunk.index];
-            chunks.for_each_carried(sets, chunk, |origin, position| {
-                sums[origin][self.group[position] as usize].add(sets.mass(position));
-            });
-            sums
+        let carried = parallel::map(chunks.iter(), |chunk| {
+            let sum_over = |(origin, rows): (usize, RowSet)| {
+                let mut sums = zero.clone();
+                rows.for_each(|position| {
+                    sums[self.group[position] as usize].add(sets.mass(position))
+                });
+                (origin, sums)
+            };
+            chunk.carried().into_iter().map(sum_over).collect()
         });
-        let carries = chunks.carries(by_origin, zero, |total, sum| {
+        let carries = chunks.carries(carried, zero, |total, sum| {
             total.iter_mut().zip(sum).for_each(|(total, &sum)| total.merge(sum));
         });
         let kept = shares.columns();
         let lengths = chunks.iter().map(|chunk| kept * chunk.slots.len());
-        let tasks = chunks.iter().zip(carries).zip(parallel::split(shares.rows_from_mut(1), lengths));
-        let mut pieces = parallel::map(tasks, |((chunk, carry), shares)| {
-            vectorised(
-                *groups,
-                #[inline(always)]
-                |lanes| self.sweep_chunk(lanes, chunk, &carry, shares),
-            )
-        })
-        .into_iter();
-        let mut total = pieces.next().expect("there is at least one chunk");
-        for piece in pieces {
-            add_scaled(&mut total.observed, 1.0, &piece.observed);
-            add_scaled(&mut total.expected, 1.0, &piece.expected);
-            add_scaled(&mut total.score, 1.0, &piece.score);
-            total.variance += piece.variance;
+        let tasks =
+            chunks.iter().zip(carries).zip(parallel::split(shares.rows_from_mut(1), lengths));
+        let pieces =
+            parallel::map(tasks, |((chunk, carry), shares)| self.sweep_chunk(chunk, carry, shares));
+        let total = |part: fn(&RankSums) -> &[f64]| {
+            (0..*groups).map(|group| pieces.iter().map(|piece| part(piece)[group]).sum()).collect()
+        };
+        RankSums {
+            observed: total(|piece| &piece.observed),
+            expected: total(|piece| &piece.expected),
+            score: total(|piece| &piece.score),
+            variance: sum_matrices(*groups, pieces.into_iter().map(|piece| piece.variance)),
         }
-        total
     }
 
-    #[inline(always)]
-    fn sweep_chunk(&self, lanes: Lanes, chunk: &Chunk, carry: &[Compensated], shares: &mut [f64]) -> RankSums {
-        let Self { sets, groups, .. } = self;
+    fn sweep_chunk(
+        &self,
+        chunk: &Chunk,
+        mut at_risk: Vec<Compensated>,
+        shares: &mut [f64],
+    ) -> RankSums {
+        const BATCH: usize = 64;
+        let (sets, group, groups) = (&self.sets, &self.group[..], self.groups);
+        let lanes = Lanes::new(groups);
         let (mut observed, mut expected, mut score) = (lanes.zeros(), lanes.zeros(), lanes.zeros());
-        let mut weighted_expected = lanes.zeros();
-        let mut gram = Gram::new(*groups);
-        let (mut exact, mut at_risk) = (carry.to_vec(), lanes.zeros());
-        for part in chunk.parts(sets) {
-            for group in 0..*groups {
-                exact[group] = if part.carried { carry[group] } else { Compensated::default() };
-                at_risk[group] = exact[group].value();
-            }
-            let mut change = |at_risk: &mut [f64], position: usize, sign: f64| {
-                let group = self.group[position] as usize;
-                exact[group].add(sign * sets.mass(position));
-                at_risk[group] = exact[group].value();
-            };
-            for step in part.steps(sets) {
+        let mut gram = Gram::new(groups);
+        let mut table = vec![0.0; BATCH * lanes.width()];
+        let (mut hazards, mut weighted, mut spreads) = ([0.0; BATCH], [0.0; BATCH], [0.0; BATCH]);
+        let (mut steps, mut filled) = (sets.steps(chunk.slots.clone(), chunk.rows.end), BATCH);
+        while filled == BATCH {
+            filled = 0;
+            for (row, step) in table.chunks_exact_mut(lanes.width()).zip(steps.by_ref()) {
                 let (count, weight) = (self.counts[step.slot], self.weights[step.slot]);
-                for position in step.events.start..step.censored.end {
-                    change(&mut at_risk, position, f64::from(sets.span(position).last > 0));
+                for at in step.censored.filter(|&at| sets.span(at).last > 0) {
+                    at_risk[group[at] as usize].add(sets.mass(at));
                 }
-                for position in step.events {
-                    observed[self.group[position] as usize] += sets.mass(position);
-                    score[self.group[position] as usize] += weight * sets.mass(position);
+                for at in step.events {
+                    at_risk[group[at] as usize].add(sets.mass(at));
+                    observed[group[at] as usize] += sets.mass(at);
+                    score[group[at] as usize] += weight * sets.mass(at);
                 }
+                row.iter_mut().zip(&at_risk).for_each(|(out, sum)| *out = sum.value());
                 let inverse = count.total().recip();
-                let hazard = count.failing * inverse;
-                lanes.add(&mut expected, hazard, &at_risk);
-                lanes.add(&mut weighted_expected, weight * hazard, &at_risk);
-                gram.push(lanes, -weight * weight * tie_correction(count) * hazard * inverse, &at_risk);
+                hazards[filled] = count.failing * inverse;
+                weighted[filled] = -weight * hazards[filled];
+                spreads[filled] = weighted[filled] * weight * tie_correction(count) * inverse;
+                filled += 1;
                 if !shares.is_empty() {
-                    let out = &mut shares[(step.slot - chunk.slots.start) * groups..][..*groups];
-                    add_scaled(out, weight * inverse, &at_risk);
+                    add_scaled(
+                        &mut shares[(step.slot - chunk.slots.start) * groups..][..groups],
+                        weight * inverse,
+                        row,
+                    );
                 }
-                step.entering.iter().for_each(|&at| change(&mut at_risk, at as usize, -1.0));
+                for &at in step.entering {
+                    at_risk[group[at as usize] as usize].add(-sets.mass(at as usize));
+                }
+                if step.opens {
+                    at_risk.fill(Compensated::default());
+                }
             }
-        }
-        add_scaled(&mut score, -1.0, &weighted_expected);
-        for sums in [&mut observed, &mut expected, &mut score] {
-            sums.truncate(*groups);
+            let table = Strided::padded(&table, groups);
+            table.add_rows(&RowSet::Range(0..filled), 0, &hazards, &mut expected);
+            table.add_rows(&RowSet::Range(0..filled), 0, &weighted, &mut score);
+            gram.add_rows(table, &spreads[..filled]);
         }
         RankSums { observed, expected, score, variance: gram.finish() }
     }
@@ -198,7 +208,8 @@ impl Comparison {
             self.groups,
             #[inline(always)]
             |lanes, total, scale, position| {
-                let span @ Span { last, .. } = sets.span(position);
+                let span = sets.span(position);
+                let last = span.last;
                 let mut own = -weighted_hazard.over(span);
                 hazard_shares.add_over(lanes, total, scale, span);
                 if sets.is_event(position) {

@@ -5,6 +5,8 @@ use crate::{Error, Result};
 
 /// Converged means that the next step is under 1e-7 of a standard error; this is its square.
 const CONVERGED: f64 = 1e-14;
+/// Where evaluations are cheap, one more step is taken unless it is under 1e-10 of a standard error.
+const POLISHED: f64 = 1e-20;
 /// A step must gain this share of what its slope promises. A Newton step near the maximum gains a
 /// half, and one that overshoots onto a plateau gains far less.
 const SUFFICIENT_GAIN: f64 = 0.2;
@@ -37,6 +39,8 @@ pub struct Settings<'a> {
     pub max_iterations: usize,
     /// The weight of a typical observation, so that rescaling weights leaves the result alone.
     pub unit: f64,
+    /// Whether evaluations are cheap enough to take one step more than convergence needs.
+    pub polish: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -84,12 +88,16 @@ pub fn maximise(
     if !at_start.is_finite() {
         return Err(Error::Overflow);
     }
-    let Settings { free, max_iterations, unit } = settings;
+    let Settings { free, max_iterations, unit, polish } = settings;
     let first_information = at_start.information.clone();
     let mut point = Point::new(start, at_start, free);
     let mut iterations = 0;
     let mut infinite = Vec::new();
-    while iterations < max_iterations && point.decrement > CONVERGED * unit {
+    let mut goal = if polish { POLISHED } else { CONVERGED };
+    while iterations < max_iterations && point.decrement > goal * unit {
+        if point.decrement <= CONVERGED * unit {
+            goal = CONVERGED;
+        }
         let Some(next) = line_search(&mut objective, &point, settings)? else { break };
         iterations += 1;
         // Near a finite maximum the steps shrink quadratically. Towards infinity they do not.
@@ -143,7 +151,11 @@ fn line_search(
             }
         }
         // Halve, unless the step was so long that halving would take many tries.
-        length *= if gain > -promised && promised < 1e3 * from.evaluation.loglik.abs() { 0.5 } else { 0.1 };
+        length *= if gain > -promised && promised < 1e3 * from.evaluation.loglik.abs() {
+            0.5
+        } else {
+            0.1
+        };
     }
     Ok(None)
 }

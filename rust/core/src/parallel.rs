@@ -76,9 +76,15 @@ pub fn blocks(len: usize) -> impl Iterator<Item = Range<usize>> + Clone {
 }
 
 /// The vector of `value(0)` to `value(len - 1)`.
-pub fn tabulate<T: Clone + Default + Send>(len: usize, value: impl Fn(usize) -> T + Sync) -> Vec<T> {
+///
+/// Give it a `move` closure over slices: its own copy then keeps them in registers.
+pub fn tabulate<T: Clone + Default + Send>(
+    len: usize,
+    value: impl Fn(usize) -> T + Send + Copy,
+) -> Vec<T> {
     let mut values = vec![T::default(); len];
-    map(blocks(len).zip(values.chunks_mut(BLOCK)), |(block, out)| {
+    let tasks = blocks(len).zip(values.chunks_mut(BLOCK)).map(|(block, out)| (block, out, value));
+    map(tasks, |(block, out, value)| {
         for (out, index) in out.iter_mut().zip(block) {
             *out = value(index);
         }
@@ -129,48 +135,7 @@ scattered!(
     ScatteredNumbers, f64, AtomicU64, f64::to_bits, f64::from_bits
 );
 
-/// Sorts on several threads: buckets by sampled splitters, then sorts each bucket.
-pub fn sort(values: Vec<u64>) -> Vec<u64> {
-    const BUCKETS: usize = 64;
-    let mut values = values;
-    if values.len() < 4 * BLOCK {
-        values.sort_unstable();
-        return values;
-    }
-    let mut sample: Vec<u64> =
-        values.iter().step_by(values.len() / (BUCKETS * 16)).copied().collect();
-    sample.sort_unstable();
-    let splitters: [u64; BUCKETS] = std::array::from_fn(|k| sample[k * sample.len() / BUCKETS]);
-    let bucket_of = |value: u64| {
-        let mut bucket = 0;
-        for level in (0..BUCKETS.ilog2()).rev() {
-            bucket += usize::from(splitters[bucket + (1 << level)] <= value) << level;
-        }
-        bucket
-    };
-    let bounds = map(values.chunks_mut(BLOCK), |block| {
-        let buckets: Vec<u8> = block.iter().map(|&value| bucket_of(value) as u8).collect();
-        let mut bounds = [0; BUCKETS + 1];
-        buckets.iter().for_each(|&bucket| bounds[bucket as usize + 1] += 1);
-        (0..BUCKETS).for_each(|bucket| bounds[bucket + 1] += bounds[bucket]);
-        let mut next = bounds;
-        let unsorted = block.to_vec();
-        for (value, bucket) in unsorted.into_iter().zip(buckets) {
-            block[next[bucket as usize]] = value;
-            next[bucket as usize] += 1;
-        }
-        bounds
-    });
-    let sizes = (0..BUCKETS).map(|k| bounds.iter().map(|bounds| bounds[k + 1] - bounds[k]).sum());
-    let mut sorted = vec![0; values.len()];
-    map(split(&mut sorted, sizes).enumerate(), |(bucket, out)| {
-        let mut filled = 0;
-        for (block, bounds) in values.chunks(BLOCK).zip(&bounds) {
-            let part = &block[bounds[bucket]..bounds[bucket + 1]];
-            out[filled..filled + part.len()].copy_from_slice(part);
-            filled += part.len();
-        }
-        out.sort_unstable();
-    });
-    sorted
+/// `values[index]` for each of `indices`.
+pub fn take<T: Copy + Default + Send + Sync>(values: &[T], indices: &[u32]) -> Vec<T> {
+    tabulate(indices.len(), move |at| values[indices[at] as usize])
 }

@@ -5,7 +5,7 @@
 
 use super::Cox;
 use super::ties::TieSums;
-use crate::linalg::{Isa, Lanes, LogSum, Matrix, RowMatrix, add_scaled, dot};
+use crate::linalg::{Isa, LogSum, Matrix, add_scaled, dot};
 use crate::newton::Evaluation;
 use crate::risk::{Accumulator, RiskSum};
 
@@ -107,10 +107,9 @@ impl RiskSet {
     }
 }
 
-/// The model at one set of coefficients. Everything is centred within strata.
+/// The model at one set of coefficients.
 pub struct State<'a> {
     pub cox: &'a Cox,
-    pub centred: RowMatrix,
     pub predictor: Vec<f64>,
     pub slots: Vec<RiskSet>,
 }
@@ -119,18 +118,8 @@ impl<'a> State<'a> {
     pub fn new(cox: &'a Cox, coefficients: &[f64]) -> Self {
         let Cox { sets, covariates, .. } = cox;
         let columns = covariates.columns();
-        let lanes = Lanes::new(columns);
-        let mut centred = RowMatrix::zeros(sets.rows(), columns);
-        let mut centre = lanes.zeros();
-        for stratum in 0..sets.strata() {
-            covariates.centre(lanes, sets, stratum, &mut centre);
-            for position in sets.rows_of(stratum) {
-                centred.row_mut(position).copy_from_slice(covariates.row(position));
-                add_scaled(centred.row_mut(position), -1.0, &centre);
-            }
-        }
-        let predictor = (0..sets.rows()).map(|at| dot(centred.row(at), coefficients)).collect();
-        let mut state = Self { cox, centred, predictor, slots: Vec::new() };
+        let predictor = (0..sets.rows()).map(|at| dot(covariates.row(at), coefficients)).collect();
+        let mut state = Self { cox, predictor, slots: Vec::new() };
 
         let mut survivors = vec![Moments::of_mean(columns); sets.slots()];
         cox.nested().gather(
@@ -152,12 +141,12 @@ impl<'a> State<'a> {
 
     fn add_row(&self, sum: &mut Moments, position: usize) {
         let log_weight = self.predictor[position] + self.cox.sets.mass(position).ln();
-        sum.add(log_weight, self.centred.row(position));
+        sum.add(log_weight, self.cox.covariates.row(position));
     }
 
     pub fn evaluate(&self) -> Evaluation {
         let sets = &self.cox.sets;
-        let columns = self.centred.columns();
+        let columns = self.cox.covariates.columns();
         let (mut loglik, mut logs) = (0.0, LogSum::default());
         let mut score = vec![0.0; columns];
         let mut information = vec![0.0; columns * columns];
@@ -169,7 +158,9 @@ impl<'a> State<'a> {
             for position in sets.events(slot) {
                 let mass = sets.mass(position);
                 loglik += mass * (self.predictor[position] - set.log_total);
-                for ((score, x), mean) in score.iter_mut().zip(self.centred.row(position)).zip(&mean) {
+                for ((score, x), mean) in
+                    score.iter_mut().zip(self.cox.covariates.row(position)).zip(&mean)
+                {
                     *score += mass * (x - mean);
                 }
                 self.add_row(&mut moments, position);

@@ -1,6 +1,8 @@
-//! The one copy of the covariates: row by row in time order, with their values untouched.
+//! The one copy of the covariates: row by row in time order, centred within strata.
 
-use crate::linalg::{Lanes, RowMatrix};
+use std::ops::Range;
+
+use crate::linalg::RowMatrix;
 use crate::parallel::{self, ScatteredNumbers};
 use crate::risk::RiskSets;
 use crate::table::{Column, TILE};
@@ -8,68 +10,90 @@ use crate::table::{Column, TILE};
 /// Rows whose median is a stratum's centre.
 const SAMPLED: usize = 5;
 
-#[derive(Debug)]
-pub struct Covariates(RowMatrix);
-
-impl Covariates {
-    pub fn pack(sets: &RiskSets, columns: &[&dyn Column]) -> Self {
-        let count = columns.len();
-        let positions = sets.positions();
-        let packed = ScatteredNumbers::zeros(sets.rows() * count + RowMatrix::SLACK);
-        let task_rows = (16 * parallel::BLOCK / count.max(16)).max(TILE);
-        parallel::map(parallel::pieces(sets.rows(), task_rows), |block| {
-            let mut values = [0.0; TILE];
-            let mut rows = vec![0.0; TILE * count];
-            for (start, positions) in block.clone().step_by(TILE).zip(positions[block].chunks(TILE)) {
-                let values = &mut values[..positions.len()];
-                for (index, column) in columns.iter().enumerate() {
-                    column.read(start, values);
-                    rows.chunks_exact_mut(count).zip(&*values).for_each(|(row, &x)| row[index] = x);
-                }
-                for (row, &position) in rows.chunks_exact(count.max(1)).zip(positions) {
-                    packed.write(position as usize * count, row);
-                }
-            }
-        });
-        Self(RowMatrix::from_padded(packed.into_vec(), count))
+/// The centred rows by position, and the centre of each stratum.
+///
+/// A centre is a median of a few rows, not a mean: an outlier cannot move it, a column that is
+/// constant within the stratum becomes exactly zero, and centring twice changes nothing.
+pub fn pack(sets: &RiskSets, columns: &[&dyn Column]) -> (RowMatrix, RowMatrix) {
+    let count = columns.len();
+    let mut centres = RowMatrix::zeros(sets.strata(), count);
+    if count == 0 {
+        return (RowMatrix::zeros(sets.rows(), 0), centres);
     }
-
-    #[inline(always)]
-    pub fn columns(&self) -> usize {
-        self.0.columns()
-    }
-
-    #[inline(always)]
-    pub fn row(&self, position: usize) -> &[f64] {
-        self.0.row(position)
-    }
-
-    #[inline(always)]
-    pub fn padded(&self, lanes: Lanes, position: usize) -> &[f64] {
-        self.0.padded(lanes, position)
-    }
-
-    /// Writes the point that a stratum's rows are centred on.
-    ///
-    /// It is a median of a few rows, not a mean: an outlier cannot move it, it needs no storage,
-    /// and a column that is constant within the stratum becomes exactly zero.
-    #[inline(always)]
-    pub fn centre(&self, lanes: Lanes, sets: &RiskSets, stratum: usize, out: &mut [f64]) {
-        let rows = sets.rows_of(stratum);
-        if rows.len() < 4 * SAMPLED {
-            lanes.set(out, 1.0, self.padded(lanes, rows.start.min(sets.rows() - 1)));
-        } else {
-            self.sampled_median(rows, out);
-        }
-    }
-
-    fn sampled_median(&self, rows: std::ops::Range<usize>, out: &mut [f64]) {
-        for (column, out) in out[..self.columns()].iter_mut().enumerate() {
-            let mut sample: [f64; SAMPLED] = std::array::from_fn(|k| {
-                self.row(rows.start + (2 * k + 1) * rows.len() / (2 * SAMPLED))[column]
+    // A lone stratum is centred on the way in, which saves a pass over the copy.
+    if sets.strata() == 1 {
+        for (column, centre) in columns.iter().zip(centres.row_mut(0)) {
+            *centre = sampled_median(0..sets.rows(), |position| {
+                let mut value = [0.0];
+                column.read(sets.order()[position] as usize, &mut value);
+                value[0]
             });
-            sample.sort_unstable_by(f64::total_cmp);
-            *out = sample[SAMPLED / 2];
         }
     }
+    let mut packed = scatter(sets, columns, centres.row(0));
+    if sets.strata() > 1 {
+        centre_strata(sets, &mut packed, &mut centres);
+    }
+    (packed, centres)
+}
+
+fn scatter(sets: &RiskSets, columns: &[&dyn Column], centre: &[f64]) -> RowMatrix {
+    let count = columns.len();
+    let positions = sets.positions();
+    let packed = ScatteredNumbers::zeros(sets.rows() * count + RowMatrix::SLACK);
+    let tile = (2048 / count).clamp(32, TILE);
+    parallel::map(parallel::pieces(sets.rows(), 64 * tile), |block| {
+        let mut values = vec![0.0; tile];
+        let mut rows = vec![0.0; tile * count];
+        for (start, positions) in block.clone().step_by(tile).zip(positions[block].chunks(tile)) {
+            let values = &mut values[..positions.len()];
+            for (index, (column, centre)) in columns.iter().zip(centre).enumerate() {
+                column.read(start, values);
+                rows.chunks_exact_mut(count)
+                    .zip(&*values)
+                    .for_each(|(row, x)| row[index] = x - centre);
+            }
+            for (row, &position) in rows.chunks_exact(count).zip(positions) {
+                packed.write(position as usize * count, row);
+            }
+        }
+    });
+    RowMatrix::from_padded(packed.into_vec(), count)
+}
+
+fn centre_strata(sets: &RiskSets, packed: &mut RowMatrix, centres: &mut RowMatrix) {
+    let count = packed.columns();
+    let tasks =
+        parallel::pieces(sets.strata(), (sets.strata() * parallel::BLOCK).div_ceil(sets.rows()));
+    let rows_of =
+        |strata: &Range<usize>| sets.rows_of(strata.end - 1).end - sets.rows_of(strata.start).start;
+    let rows =
+        parallel::split(packed.rows_from_mut(0), tasks.clone().map(|task| count * rows_of(&task)));
+    let centres =
+        parallel::split(centres.rows_from_mut(0), tasks.clone().map(|task| count * task.len()));
+    parallel::map(tasks.zip(rows).zip(centres), |((strata, rows), centres)| {
+        let by_stratum =
+            parallel::split(rows, strata.map(|stratum| count * sets.rows_of(stratum).len()));
+        for (rows, centre) in
+            by_stratum.zip(centres.chunks_exact_mut(count)).filter(|(r, _)| !r.is_empty())
+        {
+            for (column, centre) in centre.iter_mut().enumerate() {
+                *centre = sampled_median(0..rows.len() / count, |row| rows[row * count + column]);
+            }
+            for row in rows.chunks_exact_mut(count) {
+                row.iter_mut().zip(&*centre).for_each(|(x, centre)| *x -= centre);
+            }
+        }
+    });
+}
+
+#[inline(always)]
+fn sampled_median(rows: Range<usize>, value: impl Fn(usize) -> f64) -> f64 {
+    if rows.len() < SAMPLED {
+        return value(rows.start);
+    }
+    let mut sample: [f64; SAMPLED] =
+        std::array::from_fn(|k| value(rows.start + (2 * k + 1) * rows.len() / (2 * SAMPLED)));
+    sample.sort_unstable_by(f64::total_cmp);
+    sample[SAMPLED / 2]
 }

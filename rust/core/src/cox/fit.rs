@@ -46,11 +46,13 @@ impl Cox {
             crate::error::require(init.len() == self.size, "one starting value for each column")?;
             estimable.iter().for_each(|&column| start[column] = init[column]);
         }
-        let at_start = if start.iter().all(|&b| b == 0.0) { null.clone() } else { objective(&start)? };
+        let at_start =
+            if start.iter().all(|&b| b == 0.0) { null.clone() } else { objective(&start)? };
         let settings = Settings {
             free: &estimable,
             max_iterations: options.max_iterations,
             unit: self.unit(),
+            polish: self.sets.rows() < 20_000,
         };
         let maximum = newton::maximise(objective, start, at_start, settings)?;
         Ok(Fit { maximum, estimable, null })

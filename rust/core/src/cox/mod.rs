@@ -17,19 +17,19 @@ pub use fit::{Fit, Options};
 pub use ties::Ties;
 
 use crate::Result;
-use crate::linalg::Lanes;
+use crate::linalg::{Lanes, RowMatrix, dot};
 use crate::newton::Evaluation;
 use crate::risk::{Chunks, Grid, Nested, RiskSets, Rows};
 use crate::table::Column;
-use covariates::Covariates;
 
 /// Rows and covariates in time order, ready for the likelihood and all that follows from it.
 #[derive(Debug)]
 pub struct Cox {
     sets: RiskSets,
     chunks: Chunks,
-    /// An offset is one more column, whose coefficient is fixed at 1.
-    covariates: Covariates,
+    /// Centred within strata. An offset is one more column, whose coefficient is fixed at 1.
+    covariates: RowMatrix,
+    centres: RowMatrix,
     /// The number of coefficients, which leaves out the offset.
     size: usize,
     ties: Ties,
@@ -46,9 +46,11 @@ impl Cox {
     ) -> Result<Self> {
         let sets = RiskSets::new(rows, Grid::Events)?;
         let all_columns: Vec<&dyn Column> = columns.iter().copied().chain(offset).collect();
+        let (covariates, centres) = covariates::pack(&sets, &all_columns);
         Ok(Self {
             chunks: Chunks::new(&sets, all_columns.len()),
-            covariates: Covariates::pack(&sets, &all_columns),
+            covariates,
+            centres,
             size: columns.len(),
             sets,
             ties,
@@ -76,20 +78,25 @@ impl Cox {
     /// `x'b` plus the offset, not centred, in the caller's row order.
     pub fn linear_predictor(&self, coefficients: &[f64]) -> Vec<f64> {
         let coefficients = self.with_offset(coefficients);
-        self.by_row(|position| crate::linalg::dot(self.covariates.row(position), &coefficients))
+        let at_centre = |stratum: usize| dot(self.centres.row(stratum), &coefficients);
+        let at_centres: Vec<f64> = (0..self.sets.strata()).map(at_centre).collect();
+        self.sets
+            .by_row(|at, stratum| dot(self.covariates.row(at), &coefficients) + at_centres[stratum])
     }
 
-    /// One covariate as it was given. The column after the last is the offset, if there is one.
-    pub fn column(&self, column: usize) -> Vec<f64> {
-        self.by_row(|position| self.covariates.row(position)[column])
+    /// One covariate, centred, in the caller's row order. Any offset follows the last.
+    pub fn centred_column(&self, column: usize) -> Vec<f64> {
+        self.sets.by_row(|position, _| self.covariates.row(position)[column])
     }
 
-    fn by_row(&self, value: impl Fn(usize) -> f64 + Sync) -> Vec<f64> {
-        let values = crate::parallel::ScatteredNumbers::zeros(self.sets.rows());
-        crate::parallel::map(crate::parallel::blocks(self.sets.rows()), |block| {
-            block.for_each(|at| values.write(self.sets.order()[at] as usize, &[value(at)]));
-        });
-        values.into_vec()
+    /// What was taken from each column to centre it, a row for each stratum.
+    pub fn centres(&self) -> &RowMatrix {
+        &self.centres
+    }
+
+    /// Restores the centres of a model that was rebuilt from its centred columns.
+    pub fn with_centres(self, centres: RowMatrix) -> Self {
+        Self { centres, ..self }
     }
 
     /// The coefficients of every stored column, padded for [`Lanes`].

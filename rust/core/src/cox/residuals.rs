@@ -1,8 +1,8 @@
 //! Score residuals: each row's share of the score, and so its influence on the coefficients.
 
-use super::running::{self, Losses, Slot, Visitor};
+use super::running;
 use super::{Cox, careful};
-use crate::linalg::{Lanes, Matrix, RowMatrix, vectorised};
+use crate::linalg::{Isa, Lanes, Matrix, RowMatrix};
 use crate::parallel;
 use crate::risk::{Clusters, Span, SpreadRows};
 
@@ -28,7 +28,7 @@ enum ScoreResiduals<'a> {
 
 impl<'a> ScoreResiduals<'a> {
     fn new(cox: &'a Cox, coefficients: &[f64]) -> Self {
-        match running::State::new(cox, coefficients).and_then(Tables::new) {
+        match running::State::new(cox, coefficients).map(Tables::new) {
             Some(tables) => Self::Running(Box::new(tables)),
             None => Self::Stored(careful_residuals(&careful::State::new(cox, coefficients))),
         }
@@ -44,120 +44,89 @@ impl<'a> ScoreResiduals<'a> {
     }
 }
 
-/// What an event row needs at a time when Efron's method splits the denominator.
-#[derive(Clone)]
-struct Tied {
-    /// The hazard that a survivor meets and a failing row does not.
-    spared: f64,
-    /// The mean that an event is compared with, and then the spared hazard times its mean.
-    means: Vec<f64>,
-}
-
 struct Tables<'a> {
     state: running::State<'a>,
     /// Running totals of hazard times risk-set mean.
     means: SpreadRows,
-    tied: Vec<Option<Box<Tied>>>,
-    centres: RowMatrix,
-    /// Each position's stratum; empty where there is one.
-    strata: Vec<u32>,
-}
-
-struct Recorder<'a> {
-    columns: usize,
-    first_slot: usize,
-    means: &'a mut [f64],
-    tied: &'a mut [Option<Box<Tied>>],
-}
-
-impl Visitor for Recorder<'_> {
-    #[inline(always)]
-    fn row(&mut self, _: Lanes, _: &[f64], _: &[f64], _: f64, _: f64) {}
-
-    #[inline(always)]
-    fn slot(&mut self, _: Lanes, slot: &Slot) {
-        let mix = |of_survivors: f64, of_failing: f64| {
-            let sums = slot.survivors.iter().zip(slot.failing);
-            sums.map(move |(survivors, failing)| of_survivors * survivors + of_failing * failing)
-        };
-        let index = slot.index - self.first_slot;
-        let [plain, mixed, own] = slot.ties.squares;
-        let out = &mut self.means[index * self.columns..][..self.columns];
-        out.iter_mut().zip(mix(plain, mixed)).for_each(|(out, mean)| *out = mean);
-        if slot.failures.is_split() {
-            let (hazard, own_hazard, mass) = (slot.ties.hazard, slot.ties.own_hazard, slot.failures.mass);
-            let means = mix(hazard / mass, own_hazard / mass).chain(mix(plain - mixed, mixed - own));
-            self.tied[index] = Some(Box::new(Tied { spared: hazard - own_hazard, means: means.collect() }));
-        }
-    }
+    /// Where Efron's method splits a slot's denominator: the mean that an event is compared with,
+    /// and then the spared hazard times its mean. Both are padded.
+    tied: Vec<Option<Box<[f64]>>>,
 }
 
 impl<'a> Tables<'a> {
-    fn new(state: running::State<'a>) -> Option<Self> {
-        let Cox { sets, chunks, covariates, .. } = state.cox;
+    fn new(state: running::State<'a>) -> Self {
+        let Cox { sets, chunks, covariates, ties, .. } = state.cox;
         let columns = covariates.columns();
+        let width = Lanes::new(columns).width();
         let mut means = RowMatrix::zeros(sets.slots() + 1, columns);
         let mut tied = vec![None; sets.slots()];
         let lengths = |size: usize| chunks.iter().map(move |chunk| size * chunk.slots.len());
         let outputs = parallel::split(means.rows_from_mut(1), lengths(columns))
             .zip(parallel::split(&mut tied, lengths(1)));
-        let losses = parallel::map(chunks.iter().zip(outputs), |(chunk, (means, tied))| {
-            let mut recorder = Recorder { columns, first_slot: chunk.slots.start, means, tied };
-            vectorised(
-                columns,
-                #[inline(always)]
-                |lanes| state.sweep(lanes, chunk, &mut recorder),
-            )
+        parallel::map(chunks.iter().zip(outputs), |(chunk, (means, tied))| {
+            state.sweep(chunk, |gathered| {
+                for (index, slot) in gathered.slots.enumerate() {
+                    let at_risk = &gathered.at_risk[index * width..][..width];
+                    let failing = &gathered.failing[index * width..][..width];
+                    let mix = |of_survivors: f64, of_failing: f64| {
+                        let sums = at_risk.iter().zip(failing);
+                        sums.map(move |(all, own)| {
+                            of_survivors * all + (of_failing - of_survivors) * own
+                        })
+                    };
+                    let failures = ties.failures(sets, slot);
+                    let sums = Isa::run(
+                        #[inline(always)]
+                        |isa| failures.sums(isa, state.sums[slot]),
+                    );
+                    let ([plain, mixed, own], place) = (sums.squares, slot - chunk.slots.start);
+                    let out = &mut means[place * columns..][..columns];
+                    out.iter_mut().zip(mix(plain, mixed)).for_each(|(out, mean)| *out = mean);
+                    if failures.is_split() {
+                        let event_mean =
+                            mix(sums.hazard / failures.mass, sums.own_hazard / failures.mass);
+                        tied[place] =
+                            Some(event_mean.chain(mix(plain - mixed, mixed - own)).collect());
+                    }
+                }
+            });
         });
-        if !Losses::are_tolerable(losses) {
-            return None;
-        }
-        let lanes = Lanes::new(columns);
-        let mut centres = RowMatrix::zeros(sets.strata(), columns);
-        let (mut centre, mut strata) = (lanes.zeros(), Vec::new());
-        for stratum in 0..sets.strata() {
-            covariates.centre(lanes, sets, stratum, &mut centre);
-            centres.row_mut(stratum).copy_from_slice(&centre[..columns]);
-            if sets.strata() > 1 {
-                strata.resize(sets.rows_of(stratum).end, stratum as u32);
-            }
-        }
-        Some(Self { means: sets.spread_rows(means), tied, centres, strata, state })
+        Self { means: sets.spread_rows(means), tied, state }
     }
 
     #[inline(always)]
     fn add(&self, lanes: Lanes, total: &mut [f64], scale: f64, position: usize) {
         let Cox { sets, covariates, .. } = self.state.cox;
-        let (span, risk) = (sets.span(position), self.state.risk[position]);
-        let stratum = self.strata.get(position).map_or(0, |&stratum| stratum as usize);
+        let (span, risk) = (sets.span(position), self.state.risk[position] / sets.mass(position));
         let mut martingale = -risk * self.state.hazard.over(span);
         self.means.add_over(lanes, total, scale * risk, span);
         if sets.is_event(position) {
             let slot = span.last as usize - 1;
             martingale += 1.0;
             if let Some(tied) = &self.tied[slot] {
-                martingale += risk * tied.spared;
-                let (event_mean, spared_mean) = tied.means.split_at(lanes.width());
+                martingale += risk * self.state.spared[slot + 1];
+                let (event_mean, spared_mean) = tied.split_at(lanes.width());
                 lanes.add(total, -scale, event_mean);
                 lanes.add(total, -scale * risk, spared_mean);
             } else {
                 // The slot's own mean is recovered from the running totals, to keep one table.
-                let before = if slot == sets.slots_of(stratum).start { 0 } else { slot as u32 };
-                let own = Span { before, last: span.last };
+                let own = Span {
+                    before: if sets.opens(slot) { 0 } else { slot as u32 },
+                    last: span.last,
+                };
                 self.means.add_over(lanes, total, -scale / self.state.hazard.over(own), own);
             }
         }
-        let centre = self.centres.padded(lanes, stratum);
-        lanes.add_centred(total, scale * martingale, covariates.padded(lanes, position), centre);
+        lanes.add(total, scale * martingale, covariates.padded(lanes, position));
     }
 }
 
 fn careful_residuals(state: &careful::State) -> RowMatrix {
     let sets = &state.cox.sets;
-    let columns = state.centred.columns();
+    let columns = state.cox.covariates.columns();
     let mut residuals = RowMatrix::zeros(sets.rows(), columns);
     let mut add = |position: usize, factor: f64, mean: &[f64]| {
-        let deviations = state.centred.row(position).iter().zip(mean);
+        let deviations = state.cox.covariates.row(position).iter().zip(mean);
         for (residual, (x, mean)) in residuals.row_mut(position).iter_mut().zip(deviations) {
             *residual += factor * (x - mean);
         }
@@ -169,7 +138,9 @@ fn careful_residuals(state: &careful::State) -> RowMatrix {
             let set = &state.slots[slot];
             sum.add(set.ties.hazard.ln() - set.log_total, &hazard_means[slot]);
         },
-        |sum, position| add(position, -(state.predictor[position] + sum.log_weight).exp(), &sum.mean),
+        |sum, position| {
+            add(position, -(state.predictor[position] + sum.log_weight).exp(), &sum.mean)
+        },
     );
     for (slot, set) in state.slots.iter().enumerate() {
         let (event_mean, own_mean) = (set.event_mean(), set.own_hazard_mean());

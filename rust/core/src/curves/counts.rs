@@ -25,7 +25,8 @@ pub fn counts_at(rows: &Rows, continued: Option<&[bool]>, times: &[f64]) -> Coun
     let (up_to, before) = (passed(f64::le), passed(f64::lt));
     let width = times.len();
     let mut changes = vec![(Compensated::default(), 0i64); rows.strata * (width + 1)];
-    let (mut events, mut censored) = (vec![0.0; rows.strata * width], vec![0.0; rows.strata * width]);
+    let (mut events, mut censored) =
+        (vec![0.0; rows.strata * width], vec![0.0; rows.strata * width]);
     for (row, &exit) in rows.exit.iter().enumerate() {
         let (curve, mass) = (rows.stratum_of(row), rows.mass(row));
         let first = rows.entry.map_or(0, |entry| up_to[entry[row] as usize]);

@@ -36,7 +36,8 @@ impl Interval {
             Self::Arcsine => {
                 let angle = estimate.sqrt().asin();
                 let reach = 0.5 * margin / (estimate * (1.0 - estimate)).sqrt();
-                [angle - reach, angle + reach].map(|angle| angle.clamp(0.0, FRAC_PI_2).sin().powi(2))
+                [angle - reach, angle + reach]
+                    .map(|angle| angle.clamp(0.0, FRAC_PI_2).sin().powi(2))
             }
         }
     }
@@ -45,7 +46,13 @@ impl Interval {
 /// Lower and upper limits at `z` standard errors, kept between 0 and `ceiling`.
 ///
 /// An estimate without error is its own limits, except a probability of zero, which has none.
-pub fn limits(estimate: &[f64], std_error: &[f64], interval: Interval, z: f64, ceiling: f64) -> [Vec<f64>; 2] {
+pub fn limits(
+    estimate: &[f64],
+    std_error: &[f64],
+    interval: Interval,
+    z: f64,
+    ceiling: f64,
+) -> [Vec<f64>; 2] {
     let (mut lower, mut upper) = (vec![0.0; estimate.len()], vec![0.0; estimate.len()]);
     let outputs = lower.chunks_mut(BLOCK).zip(upper.chunks_mut(BLOCK));
     parallel::map(parallel::blocks(estimate.len()).zip(outputs), |(block, (lower, upper))| {

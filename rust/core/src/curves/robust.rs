@@ -26,7 +26,11 @@ struct Totals {
 impl Totals {
     fn change(&mut self, cluster: &mut Cluster, influence: f64, at_risk: f64) {
         let old = cluster.influence - cluster.at_risk * (self.drift - cluster.drift);
-        let new = Cluster { influence: old + influence, at_risk: cluster.at_risk + at_risk, drift: self.drift };
+        let new = Cluster {
+            influence: old + influence,
+            at_risk: cluster.at_risk + at_risk,
+            drift: self.drift,
+        };
         self.squares.add(influence * (old + new.influence));
         self.products.add(new.influence * new.at_risk);
         self.products.add(-old * cluster.at_risk);
@@ -44,14 +48,23 @@ impl Totals {
 }
 
 /// At each slot, the variance of the cumulative hazard or of the log of survival.
-pub fn variances(sets: &RiskSets, counts: &[RiskSum], estimator: Estimator, clusters: &Clusters) -> Vec<f64> {
+pub fn variances(
+    sets: &RiskSets,
+    counts: &[RiskSum],
+    estimator: Estimator,
+    clusters: &Clusters,
+) -> Vec<f64> {
     let mut state = vec![Cluster::default(); clusters.count(sets)];
     let mut variances = Vec::with_capacity(counts.len());
     for curve in 0..sets.strata() {
         let mut totals = Totals::default();
         let mut change = |totals: &mut Totals, position: usize, influence: f64, at_risk: f64| {
             let scale = clusters.scale(sets, position);
-            totals.change(&mut state[clusters.of(sets, position)], scale * influence, scale * at_risk);
+            totals.change(
+                &mut state[clusters.of(sets, position)],
+                scale * influence,
+                scale * at_risk,
+            );
         };
         for position in sets.rows_of(curve).filter(|&at| sets.span(at).before == 0) {
             change(&mut totals, position, 0.0, 1.0);
@@ -126,7 +139,13 @@ pub fn area_variances(
 }
 
 /// How much one more event at each slot would lower the area under survival up to `tau`.
-fn area_effects(rows: &Rows, sets: &RiskSets, counts: &[RiskSum], estimator: Estimator, tau: f64) -> Vec<f64> {
+fn area_effects(
+    rows: &Rows,
+    sets: &RiskSets,
+    counts: &[RiskSum],
+    estimator: Estimator,
+    tau: f64,
+) -> Vec<f64> {
     let mut effects = vec![0.0; counts.len()];
     for curve in 0..sets.strata() {
         let mut survival = 1.0;

@@ -19,9 +19,11 @@ impl Steps<'_> {
     /// For each curve and then each time, the step in force, or -1 before the curve's first.
     pub fn locate(&self, times: &[f64]) -> Vec<i64> {
         let of_curve = |steps: std::ops::Range<usize>| {
-            times.iter().map(move |time| match self.time[steps.clone()].partition_point(|t| t <= time) {
-                0 => -1,
-                passed => (steps.start + passed - 1) as i64,
+            times.iter().map(move |time| {
+                match self.time[steps.clone()].partition_point(|t| t <= time) {
+                    0 => -1,
+                    passed => (steps.start + passed - 1) as i64,
+                }
             })
         };
         self.curves().flat_map(of_curve).collect()

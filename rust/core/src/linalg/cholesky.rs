@@ -1,11 +1,11 @@
 //! Symmetric systems that may have redundant columns.
 
+use faer::Par;
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::ldlt::factor::{
     LdltRegularization, cholesky_in_place, cholesky_in_place_scratch,
 };
 use faer::linalg::cholesky::ldlt::solve::solve_in_place;
-use faer::Par;
 
 use super::{Matrix, dot};
 
@@ -61,7 +61,12 @@ impl Cholesky {
 
     /// The columns that are not redundant.
     pub fn kept(&self) -> Vec<usize> {
-        self.candidates.iter().zip(&self.scale).filter(|(_, s)| **s > 0.0).map(|(j, _)| *j).collect()
+        self.candidates
+            .iter()
+            .zip(&self.scale)
+            .filter(|(_, s)| **s > 0.0)
+            .map(|(j, _)| *j)
+            .collect()
     }
 
     fn solve_many(&self, count: usize, right: impl Fn(usize, usize) -> f64) -> Matrix {
@@ -69,7 +74,13 @@ impl Cholesky {
             right(self.candidates[i], j) * self.scale[i]
         });
         let pivots = self.factor.diagonal();
-        solve_in_place(self.factor.as_ref(), pivots, scaled.as_mut(), Par::Seq, MemStack::new(&mut []));
+        solve_in_place(
+            self.factor.as_ref(),
+            pivots,
+            scaled.as_mut(),
+            Par::Seq,
+            MemStack::new(&mut []),
+        );
         let mut solution = Matrix::zeros(self.size, count);
         for (i, &row) in self.candidates.iter().enumerate() {
             (0..count).for_each(|j| solution[(row, j)] = scaled[(i, j)] * self.scale[i]);

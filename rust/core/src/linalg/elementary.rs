@@ -1,14 +1,6 @@
 //! An exponential that vectorises, which the system library's does not.
 
-/// Replaces each number by its exponential, to within two units in the last place. Results that
-/// would be subnormal are zero. Inline it into [`super::vectorised`] code.
-#[inline(always)]
-pub fn exponentiate(values: &mut [f64]) {
-    for value in values {
-        *value = exp(*value);
-    }
-}
-
+/// Right to within two units in the last place. Results that would be subnormal are zero.
 #[inline(always)]
 pub fn exp(x: f64) -> f64 {
     // Adding this leaves the nearest whole number in the low bits.
@@ -32,7 +24,8 @@ pub fn exp(x: f64) -> f64 {
     let c = INVERSE_FACTORIALS;
     let (r2, pair) = (r * r, |k: usize| c[k] + c[k + 1] * r);
     let r4 = r2 * r2;
-    let tail = (pair(2) + r2 * pair(4)) + r4 * ((pair(6) + r2 * pair(8)) + r4 * (pair(10) + r2 * pair(12)));
+    let tail = (pair(2) + r2 * pair(4))
+        + r4 * ((pair(6) + r2 * pair(8)) + r4 * (pair(10) + r2 * pair(12)));
     let power = f64::from_bits(shifted.to_bits().wrapping_add(1023) << 52);
     let result = (1.0 + (r + r2 * tail)) * power;
     let result = if x < -708.0 { 0.0 } else { result };

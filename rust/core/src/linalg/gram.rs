@@ -1,20 +1,23 @@
 //! Weighted cross-products, the one kernel behind information matrices and sandwiches.
 //!
-//! It is written here rather than taken from a matrix library because rows arrive one at a time
+//! It is written here rather than taken from a matrix library because rows come a few at a time
 //! from a sweep and are often only a few numbers long, where a general product mostly packs.
 
-use super::{Lanes, Matrix, vectorised};
-
-/// Rows of the result that one register tile covers.
-const TILE: usize = 4;
+use super::{Isa, Lanes, Matrix, Panel, Strided, for_each_panel};
 
 /// Accumulates the sum of `weight * v v'` over vectors `v`, a cached block at a time.
 pub struct Gram {
+    product: Product,
+    /// Vectors pushed one by one wait here.
+    waiting: Vec<f64>,
+    weights: Vec<f64>,
+}
+
+struct Product {
     columns: usize,
     width: usize,
-    plain: Vec<f64>,
+    block_rows: usize,
     weighted: Vec<f64>,
-    filled: usize,
     /// Row-major and `width` square. Only the lower triangle is complete.
     total: Vec<f64>,
 }
@@ -22,77 +25,111 @@ pub struct Gram {
 impl Gram {
     pub fn new(columns: usize) -> Self {
         let width = Lanes::new(columns).width();
-        let block = width * (1024 / width.max(1)).clamp(32, 64);
-        let (plain, weighted) = (vec![0.0; block], vec![0.0; block]);
-        Self { columns, width, plain, weighted, filled: 0, total: vec![0.0; width * width] }
+        let block_rows = (1536 / width.max(1)).clamp(32, 128);
+        let (weighted, total) = (vec![0.0; block_rows * width], vec![0.0; width * width]);
+        let product = Product { columns, width, block_rows, weighted, total };
+        Self { product, waiting: Vec::new(), weights: Vec::new() }
     }
 
+    /// Adds the first rows of `table`, one for each weight.
+    pub fn add_rows(&mut self, table: Strided, weights: &[f64]) {
+        let size = self.product.block_rows;
+        for (block, weights) in weights.chunks(size).enumerate() {
+            self.product.add_block(table.from(block * size), weights);
+        }
+    }
+
+    /// Adds one padded vector.
     #[inline(always)]
     pub fn push(&mut self, lanes: Lanes, weight: f64, vector: &[f64]) {
-        self.push_sum(lanes, weight, vector, 0.0, vector);
-    }
-
-    /// Pushes the vector `a + factor * b`.
-    #[inline(always)]
-    pub fn push_sum(&mut self, lanes: Lanes, weight: f64, a: &[f64], factor: f64, b: &[f64]) {
-        let (plain, factor) = (&mut self.plain[self.filled..], lanes.isa.splat(factor));
-        lanes.update(plain, a, b, #[inline(always)] |_, a, b| a.plus_product(factor, b));
-        lanes.set(&mut self.weighted[self.filled..], weight, plain);
-        self.filled += lanes.width();
-        if self.filled == self.plain.len() {
+        self.waiting.extend_from_slice(&vector[..lanes.width()]);
+        self.weights.push(weight);
+        if self.weights.len() == self.product.block_rows {
             self.flush();
         }
     }
 
-    #[inline(never)]
     fn flush(&mut self) {
-        vectorised(
-            self.columns,
+        if !self.weights.is_empty() {
+            self.product
+                .add_block(Strided::padded(&self.waiting, self.product.columns), &self.weights);
+        }
+        self.waiting.clear();
+        self.weights.clear();
+    }
+
+    pub fn finish(mut self) -> Matrix {
+        self.flush();
+        let Product { columns, width, total, .. } = self.product;
+        Matrix::from_fn(columns, columns, |i, j| total[i.max(j) * width + i.min(j)])
+    }
+}
+
+impl Product {
+    fn add_block(&mut self, table: Strided, weights: &[f64]) {
+        let (columns, width, Strided { values, stride, .. }) = (self.columns, self.width, table);
+        let (weighted, total) = (&mut self.weighted[..weights.len() * width], &mut self.total[..]);
+        for_each_panel!(columns, |isa, first, QUADS| {
+            for (row, &weight) in weights.iter().enumerate() {
+                let panel = Panel::<QUADS>::load(isa, values, row * stride + first);
+                panel.scaled(weight).store(weighted, row * width + first);
+            }
+        });
+        let block = Block { values, stride, weighted, width };
+        Isa::run(
             #[inline(always)]
-            |lanes| {
-                for row in (0..lanes.width()).step_by(TILE) {
+            move |isa| {
+                for row in (0..columns).step_by(4) {
                     let mut column = 0;
                     while column <= row {
-                        column += match (row - column) / TILE + 1 {
-                            1 => self.add_tile::<1>(lanes, row, column),
-                            2 | 4 => self.add_tile::<2>(lanes, row, column),
-                            _ => self.add_tile::<3>(lanes, row, column),
+                        let total = &mut total[row * width + column..];
+                        column += match (columns - row, (row - column) / 4 + 1) {
+                            (..=2, 1) => block.add_tile::<2, 1>(isa, row, column, total),
+                            (..=2, 2) => block.add_tile::<2, 2>(isa, row, column, total),
+                            (..=2, _) => block.add_tile::<2, 3>(isa, row, column, total),
+                            (_, 1) => block.add_tile::<4, 1>(isa, row, column, total),
+                            (_, 2 | 4) => block.add_tile::<4, 2>(isa, row, column, total),
+                            _ => block.add_tile::<4, 3>(isa, row, column, total),
                         };
                     }
                 }
             },
         );
-        self.filled = 0;
     }
+}
 
-    /// Adds the block's share to `TILE` rows and `QUADS` quads of columns, all kept in registers,
-    /// and returns how many columns that was.
+#[derive(Clone, Copy)]
+struct Block<'a> {
+    values: &'a [f64],
+    stride: usize,
+    weighted: &'a [f64],
+    width: usize,
+}
+
+impl Block<'_> {
+    /// Adds the block's share to a tile of the result that fits in registers, and returns how many
+    /// columns that was.
     #[inline(always)]
-    fn add_tile<const QUADS: usize>(&mut self, lanes: Lanes, row: usize, column: usize) -> usize {
-        let (isa, width, columns) = (lanes.isa, lanes.width(), 4 * QUADS);
-        let mut sums = [[isa.splat(0.0); QUADS]; TILE];
-        let plain = self.plain[..self.filled].chunks_exact(width);
-        for (plain, weighted) in plain.zip(self.weighted.chunks_exact(width)) {
-            let quads = plain[column..][..columns].as_chunks().0;
-            for (sums, &factor) in sums.iter_mut().zip(&weighted[row..][..TILE]) {
-                for (sum, &quad) in sums.iter_mut().zip(quads) {
-                    *sum = sum.plus_product(isa.splat(factor), isa.quad(quad));
-                }
+    fn add_tile<const ROWS: usize, const QUADS: usize>(
+        self,
+        isa: Isa,
+        row: usize,
+        column: usize,
+        total: &mut [f64],
+    ) -> usize {
+        let mut sums = [Panel::<QUADS>::zero(isa); ROWS];
+        let (mut weighted, mut plain) = (column, row);
+        while weighted + 4 * QUADS <= self.weighted.len() {
+            let panel = Panel::load(isa, self.weighted, weighted);
+            for (sum, &factor) in sums.iter_mut().zip(&self.values[plain..plain + ROWS]) {
+                sum.add(factor, panel);
             }
+            (weighted, plain) = (weighted + self.width, plain + self.stride);
         }
-        for (offset, sums) in sums.into_iter().enumerate() {
-            let total = &mut self.total[(row + offset) * width + column..][..columns];
-            for (total, sum) in total.as_chunks_mut().0.iter_mut().zip(sums) {
-                *total = (isa.quad(*total) + sum).values;
-            }
+        for (offset, mut sum) in sums.into_iter().enumerate() {
+            sum.add(1.0, Panel::load(isa, total, offset * self.width));
+            sum.store(total, offset * self.width);
         }
-        columns
-    }
-
-    pub fn finish(mut self) -> Matrix {
-        self.flush();
-        Matrix::from_fn(self.columns, self.columns, |i, j| {
-            self.total[i.max(j) * self.width + i.min(j)]
-        })
+        4 * QUADS
     }
 }

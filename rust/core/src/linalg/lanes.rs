@@ -4,7 +4,7 @@
 //! row, so the padding lanes hold junk. Junk never reaches a result, because lanes mix only in
 //! [`Lanes::dot`], where one factor is padded with zeros.
 
-use super::{Isa, Quad};
+use super::{Isa, Quad, Strided};
 
 const LANES: usize = 4;
 
@@ -58,7 +58,13 @@ impl Lanes {
 
     /// Sets `out` to `combine(out, a, b)`.
     #[inline(always)]
-    pub fn update(self, out: &mut [f64], a: &[f64], b: &[f64], combine: impl Fn(Quad, Quad, Quad) -> Quad) {
+    pub fn update(
+        self,
+        out: &mut [f64],
+        a: &[f64],
+        b: &[f64],
+        combine: impl Fn(Quad, Quad, Quad) -> Quad,
+    ) {
         let out = out[..self.width()].as_chunks_mut::<LANES>().0;
         let (a, b, isa) = (self.quads(a), self.quads(b), self.isa);
         for quad in 0..self.quads {
@@ -70,20 +76,38 @@ impl Lanes {
     #[inline(always)]
     pub fn add(self, total: &mut [f64], scale: f64, values: &[f64]) {
         let scale = self.isa.splat(scale);
-        self.update(total, values, values, #[inline(always)] |total, x, _| total.plus_product(scale, x));
+        self.update(
+            total,
+            values,
+            values,
+            #[inline(always)]
+            |total, x, _| total.plus_product(scale, x),
+        );
     }
 
-    /// `total += scale * (values - centre)`.
+    /// `total += scale * (a - b)`.
     #[inline(always)]
-    pub fn add_centred(self, total: &mut [f64], scale: f64, values: &[f64], centre: &[f64]) {
+    pub fn add_difference(self, total: &mut [f64], scale: f64, a: &[f64], b: &[f64]) {
         let scale = self.isa.splat(scale);
-        self.update(total, values, centre, #[inline(always)] |total, x, centre| total.plus_product(scale, x - centre));
+        self.update(
+            total,
+            a,
+            b,
+            #[inline(always)]
+            |total, a, b| total.plus_product(scale, a - b),
+        );
     }
 
     /// `out = scale * values`.
     #[inline(always)]
     pub fn set(self, out: &mut [f64], scale: f64, values: &[f64]) {
-        self.update(out, values, values, #[inline(always)] |_, x, _| x * scale);
+        self.update(
+            out,
+            values,
+            values,
+            #[inline(always)]
+            |_, x, _| x * scale,
+        );
     }
 
     #[inline(always)]
@@ -91,15 +115,13 @@ impl Lanes {
         out[..self.width()].fill(0.0);
     }
 
-    /// The product of `values - centre` with `coefficients`, which are padded with zeros.
+    /// The product of `values` with `coefficients`, which are padded with zeros.
     #[inline(always)]
-    pub fn dot(self, values: &[f64], centre: &[f64], coefficients: &[f64]) -> f64 {
-        let (values, centre, isa) = (self.quads(values), self.quads(centre), self.isa);
-        let coefficients = self.quads(coefficients);
+    pub fn dot(self, values: &[f64], coefficients: &[f64]) -> f64 {
+        let (values, coefficients, isa) = (self.quads(values), self.quads(coefficients), self.isa);
         let mut sums = isa.splat(0.0);
         for quad in 0..self.quads {
-            let centred = isa.quad(values[quad]) - isa.quad(centre[quad]);
-            sums = sums.plus_product(centred, isa.quad(coefficients[quad]));
+            sums = sums.plus_product(isa.quad(values[quad]), isa.quad(coefficients[quad]));
         }
         sums.sum()
     }
@@ -143,6 +165,11 @@ impl RowMatrix {
     #[inline(always)]
     pub fn padded(&self, lanes: Lanes, row: usize) -> &[f64] {
         &self.values[row * self.columns..][..lanes.width()]
+    }
+
+    #[inline(always)]
+    pub fn strided(&self) -> Strided<'_> {
+        Strided { values: &self.values, stride: self.columns, columns: self.columns }
     }
 
     /// The numbers of the rows from `row` on, to be split among tasks.

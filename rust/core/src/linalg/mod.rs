@@ -4,13 +4,16 @@ mod cholesky;
 mod elementary;
 mod gram;
 mod lanes;
+mod panels;
 mod quad;
 mod sums;
 
 pub use cholesky::{Cholesky, REDUNDANT, quadratic_form};
-pub use elementary::{exp, exponentiate};
+pub use elementary::exp;
 pub use gram::Gram;
 pub use lanes::{Lanes, RowMatrix, vectorised};
+pub(crate) use panels::for_each_panel;
+pub use panels::{Panel, RowSet, Strided};
 pub use quad::{Isa, Quad};
 pub use sums::{Compensated, LogSum};
 

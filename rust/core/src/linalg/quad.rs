@@ -50,6 +50,17 @@ impl Isa {
         Quad { values, isa: self }
     }
 
+    /// The sum of products, over the length of `a`.
+    #[inline(always)]
+    pub fn dot(self, a: &[f64], b: &[f64]) -> f64 {
+        let ((a, a_rest), (b, b_rest)) = (a.as_chunks(), b[..a.len()].as_chunks());
+        let mut sums = self.splat(0.0);
+        for (&a, &b) in a.iter().zip(b) {
+            sums = sums.plus_product(self.quad(a), self.quad(b));
+        }
+        sums.sum() + super::dot(a_rest, b_rest)
+    }
+
     #[inline(always)]
     pub fn splat(self, value: f64) -> Quad {
         self.quad([value; 4])
@@ -71,7 +82,9 @@ macro_rules! operator {
             fn $method(self, other: Self) -> Self {
                 #[cfg(target_arch = "x86_64")]
                 if let Some(avx2) = self.isa.avx2 {
-                    return self.isa.quad(cast(avx2.$instruction(cast(self.values), cast(other.values))));
+                    return self
+                        .isa
+                        .quad(cast(avx2.$instruction(cast(self.values), cast(other.values))));
                 }
                 self.isa.quad(from_fn(|lane| self.values[lane].$method(other.values[lane])))
             }
@@ -99,7 +112,11 @@ impl Quad {
     pub fn plus_product(self, a: Self, b: Self) -> Self {
         #[cfg(target_arch = "x86_64")]
         if let Some(avx2) = self.isa.avx2 {
-            return self.isa.quad(cast(avx2.mul_add_f64x4(cast(a.values), cast(b.values), cast(self.values))));
+            return self.isa.quad(cast(avx2.mul_add_f64x4(
+                cast(a.values),
+                cast(b.values),
+                cast(self.values),
+            )));
         }
         self + a * b
     }

@@ -17,6 +17,12 @@ impl Compensated {
         self.high = sum;
     }
 
+    /// A plain addition, for sums that nothing will be taken out of.
+    #[inline(always)]
+    pub fn add_roughly(&mut self, term: f64) {
+        self.high += term;
+    }
+
     #[inline(always)]
     pub fn merge(&mut self, other: Self) {
         self.add(other.high);

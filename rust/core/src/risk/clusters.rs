@@ -43,8 +43,11 @@ impl Clusters<'_> {
         add_influence: impl Fn(Lanes, &mut [f64], f64, usize) + Sync,
     ) -> Matrix {
         let members = self.codes.map(|(codes, count)| {
-            let positions = sets.positions();
-            Groups::new(codes.len(), count, |row| Some((codes[row], positions[row])))
+            let positions = &sets.positions()[..];
+            Groups::new(
+                parallel::tabulate(codes.len(), move |row| [codes[row], positions[row]]),
+                count,
+            )
         });
         let count = self.count(sets);
         let tasks = (sets.rows() / BLOCK.max(16 * columns)).clamp(1, 64);
@@ -58,7 +61,8 @@ impl Clusters<'_> {
                     for cluster in clusters {
                         let alone = [cluster as u32];
                         lanes.clear(&mut total);
-                        for &position in members.as_ref().map_or(&alone[..], |all| all.get(cluster)) {
+                        for &position in members.as_ref().map_or(&alone[..], |all| all.get(cluster))
+                        {
                             let position = position as usize;
                             add_influence(lanes, &mut total, self.scale(sets, position), position);
                         }

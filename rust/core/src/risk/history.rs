@@ -52,7 +52,8 @@ impl Histories<'_> {
         let mut continued = vec![false; rows.exit.len()];
         for subject in 0..self.subjects.count() {
             for pair in self.subjects.get(subject).windows(2) {
-                continued[pair[0] as usize] = interval(rows, pair[1]).0 == interval(rows, pair[0]).1
+                continued[pair[0] as usize] = interval(rows, pair[1]).0
+                    == interval(rows, pair[0]).1
                     && rows.stratum_of(pair[0] as usize) == rows.stratum_of(pair[1] as usize);
             }
         }

@@ -13,10 +13,10 @@ mod sets;
 mod sweeps;
 mod timeline;
 
-pub use chunks::{Chunk, Chunks, Part, Step};
+pub use chunks::{Chunk, Chunks};
 pub use clusters::Clusters;
 pub use history::{Histories, histories};
 pub use nested::{Accumulator, Nested};
 pub use sets::{Grid, RiskSets, Rows, Span};
-pub use sweeps::{RiskSum, Spread, SpreadRows};
+pub use sweeps::{Gathered, RiskSum, Spread, SpreadRows, Step};
 pub use timeline::Timeline;

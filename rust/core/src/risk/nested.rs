@@ -52,7 +52,12 @@ impl Nested {
                 let position = position as u32;
                 pieces.push(Piece { anchor: cut, leftward: false, reach: end - cut, position });
                 if cut > first {
-                    pieces.push(Piece { anchor: cut - 1, leftward: true, reach: cut - first, position });
+                    pieces.push(Piece {
+                        anchor: cut - 1,
+                        leftward: true,
+                        reach: cut - first,
+                        position,
+                    });
                 }
             }
         }

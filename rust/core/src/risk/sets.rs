@@ -5,6 +5,7 @@ use std::ops::Range;
 use crate::error::{Result, require};
 use crate::groups::Groups;
 use crate::parallel::{self, BLOCK, ScatteredIndices};
+use crate::sort;
 
 /// Counting-process rows in the caller's order. A row is at risk at the ticks in `(entry, exit]`.
 #[derive(Debug, Clone, Copy)]
@@ -53,7 +54,8 @@ impl<'a> Rows<'a> {
         let rows = self.exit.len();
         require(rows > 0, "there are no rows")?;
         require(lengths.into_iter().flatten().all(|len| len == rows), "columns differ in length")?;
-        let before_exit = |entry: &[u32]| entry.iter().zip(self.exit).fold(true, |all, (a, b)| all & (a < b));
+        let before_exit =
+            |entry: &[u32]| entry.iter().zip(self.exit).fold(true, |all, (a, b)| all & (a < b));
         require(self.entry.is_none_or(before_exit), "every entry must come before its exit")
     }
 }
@@ -93,24 +95,27 @@ pub struct RiskSets {
     pub(super) event_start: Vec<u32>,
     pub(super) event_end: Vec<u32>,
     /// The positions that come at risk at each slot, other than the first of a stratum.
-    late: Option<Groups>,
+    pub(super) late: Option<Groups>,
+    /// Whether each slot is the first of its stratum.
+    pub(super) opens: Vec<bool>,
+    /// Whether every row that leaves after its stratum's first slot is at risk at some slot.
+    pub(super) all_exposed: bool,
 }
 
 impl RiskSets {
     pub fn new(rows: &Rows, grid: Grid) -> Result<Self> {
         rows.check()?;
-        let len = rows.exit.len();
-        let key = |row: usize| 2 * rows.exit[row] + u32::from(!rows.event[row]);
-        let (order, row_bounds) = order_rows(rows, key);
-        let keys = parallel::tabulate(len, |position| key(order[position] as usize));
-        let by_position = |value: &(dyn Fn(usize) -> f64 + Sync)| {
-            parallel::tabulate(len, |position| value(order[position] as usize))
-        };
-        let weighted = rows.weight.is_some() || rows.freq.is_some();
+        let (keys, order, row_bounds) = order_rows(rows);
+        let freq = rows.freq.map(|freq| parallel::take(freq, &order));
+        let mut mass =
+            rows.weight.map(|weight| parallel::take(weight, &order)).or_else(|| freq.clone());
+        if let (Some(mass), Some(freq), Some(_)) = (&mut mass, &freq, rows.weight) {
+            mass.iter_mut().zip(freq).for_each(|(mass, freq)| *mass *= freq);
+        }
         let mut sets = Self {
             event: keys.iter().map(|key| key & 1 == 0).collect(),
-            mass: weighted.then(|| by_position(&|row| rows.mass(row))),
-            freq: rows.freq.map(|freq| by_position(&|row| freq[row])),
+            mass,
+            freq,
             spans: Vec::new(),
             order,
             row_bounds,
@@ -119,6 +124,8 @@ impl RiskSets {
             event_start: Vec::new(),
             event_end: Vec::new(),
             late: None,
+            opens: Vec::new(),
+            all_exposed: true,
         };
         sets.find_slots(&keys, grid);
         if let Some(entry) = rows.entry {
@@ -129,28 +136,39 @@ impl RiskSets {
 
     /// Written without branches on the data, which would be mispredicted at every other row.
     fn find_slots(&mut self, keys: &[u32], grid: Grid) {
-        // Index `slot + 1` is in use while a slot is open, and the next one is scratch.
-        let (mut start, mut end) = (vec![0u32; keys.len() + 2], vec![0u32; keys.len() + 2]);
+        let mut starts = vec![0u32; keys.len() + 1];
+        let mut spans = vec![[0u32; 2]; keys.len()];
         let mut slots = 0;
-        self.spans.reserve_exact(keys.len());
+        let every_exit = grid == Grid::Exits;
         for bounds in self.row_bounds.windows(2) {
-            let first_slot = slots;
+            let (first_slot, rows) = (slots, bounds[0] as usize..bounds[1] as usize);
             let mut previous_tick = u32::MAX;
-            self.spans.extend((bounds[0]..bounds[1]).map(|position| {
-                let key = keys[position as usize];
-                let (tick, event) = (key >> 1, key & 1 == 0);
-                start[slots + 1] = position;
-                end[slots + 1] = position;
-                slots += usize::from((tick != previous_tick) & (event | (grid == Grid::Exits)));
-                end[slots + usize::from(!event)] = position + 1;
-                previous_tick = tick;
-                Span { before: 0, last: if slots > first_slot { slots as u32 } else { 0 } }
-            }));
-            self.slot_bounds.push(slots as u32);
+            for ((position, &key), span) in
+                (bounds[0]..).zip(&keys[rows.clone()]).zip(&mut spans[rows])
+            {
+                starts[slots as usize] = position;
+                slots += u32::from((key >> 1 != previous_tick) & ((key & 1 == 0) | every_exit));
+                previous_tick = key >> 1;
+                *span = [0, slots * u32::from(slots > first_slot)];
+            }
+            self.slot_bounds.push(slots);
         }
-        self.event_start = start[1..=slots].to_vec();
-        self.event_end = end[1..=slots].to_vec();
-        self.ticks = self.event_start.iter().map(|&position| keys[position as usize] >> 1).collect();
+        starts.truncate(slots as usize);
+        starts.shrink_to_fit();
+        self.spans = spans.into_iter().map(|[before, last]| Span { before, last }).collect();
+        let (start, event) = (&starts[..], &self.event[..]);
+        self.ticks = parallel::tabulate(start.len(), move |slot| keys[start[slot] as usize] >> 1);
+        self.event_end = parallel::tabulate(start.len(), move |slot| {
+            let (first, next) =
+                (start[slot], start.get(slot + 1).map_or(keys.len(), |&next| next as usize));
+            // Whatever follows a slot's events is censored, or it would open a slot of its own.
+            first + event[first as usize..next].iter().take_while(|&&event| event).count() as u32
+        });
+        self.opens = vec![false; starts.len()];
+        for bounds in self.slot_bounds.windows(2).filter(|bounds| bounds[0] < bounds[1]) {
+            self.opens[bounds[0] as usize] = true;
+        }
+        self.event_start = starts;
     }
 
     fn delay_entries(&mut self, entry: &[u32], ticks: usize) {
@@ -165,27 +183,33 @@ impl RiskSets {
             }
             table
         });
+        let entry = parallel::take(entry, &self.order);
         let mut spans = std::mem::take(&mut self.spans);
         let slot_ticks = |stratum: usize| &self.ticks[self.slots_of(stratum)];
-        parallel::map(parallel::blocks(entry.len()).zip(spans.chunks_mut(BLOCK)), |(block, spans)| {
-            let mut stratum = self.stratum_at(block.start);
-            for (position, span) in block.zip(spans) {
-                while position >= self.row_bounds[stratum + 1] as usize {
-                    stratum += 1;
+        parallel::map(
+            parallel::blocks(entry.len()).zip(spans.chunks_mut(BLOCK)),
+            |(block, spans)| {
+                for ((position, stratum), span) in self.with_strata(block).zip(spans) {
+                    let entry = entry[position];
+                    let missed = match &table {
+                        Some(table) => table[stratum * ticks + entry as usize],
+                        None => slot_ticks(stratum).partition_point(|&tick| tick <= entry) as u32,
+                    };
+                    let before = if missed == 0 { 0 } else { self.slot_bounds[stratum] + missed };
+                    *span =
+                        if before < span.last { Span { before, ..*span } } else { Span::default() };
                 }
-                let entry = entry[self.order[position] as usize];
-                let missed = match &table {
-                    Some(table) => table[stratum * ticks + entry as usize],
-                    None => slot_ticks(stratum).partition_point(|&tick| tick <= entry) as u32,
-                };
-                let before = if missed == 0 { 0 } else { self.slot_bounds[stratum] + missed };
-                *span = if before < span.last { Span { before, ..*span } } else { Span::default() };
-            }
-        });
-        let late = Groups::new(spans.len(), self.slots(), |position| {
-            (spans[position].before > 0).then_some((spans[position].before, position as u32))
-        });
-        self.late = (!late.members.is_empty()).then_some(late);
+            },
+        );
+        let mut late = vec![[0; 2]; spans.len() + 1];
+        let mut count = 0;
+        for (position, span) in (0..).zip(&spans) {
+            late[count] = [span.before, position];
+            count += usize::from(span.before > 0);
+        }
+        late.truncate(count);
+        self.late = (count > 0).then(|| Groups::new(late, self.slots()));
+        self.all_exposed = spans.iter().all(|span| span.last > 0);
         self.spans = spans;
     }
 
@@ -210,9 +234,33 @@ impl RiskSets {
     pub fn positions(&self) -> Vec<u32> {
         let positions = ScatteredIndices::zeros(self.rows());
         parallel::map(parallel::blocks(self.rows()), |block| {
-            block.for_each(|at| positions.write(self.order[at] as usize, &[at as u32]));
+            for (at, &row) in block.clone().zip(&self.order[block]) {
+                positions.write(row as usize, &[at as u32]);
+            }
         });
         positions.into_vec()
+    }
+
+    /// `value(position, stratum)` for each of the caller's rows.
+    pub fn by_row(&self, value: impl Fn(usize, usize) -> f64 + Sync) -> Vec<f64> {
+        let values = parallel::ScatteredNumbers::zeros(self.rows());
+        parallel::map(parallel::blocks(self.rows()), |block| {
+            for (position, stratum) in self.with_strata(block) {
+                values.write(self.order[position] as usize, &[value(position, stratum)]);
+            }
+        });
+        values.into_vec()
+    }
+
+    /// Each of some positions beside its stratum.
+    pub fn with_strata(&self, positions: Range<usize>) -> impl Iterator<Item = (usize, usize)> {
+        let (mut stratum, bounds) = (self.stratum_at(positions.start), &self.row_bounds[..]);
+        positions.map(move |position| {
+            while position >= bounds[stratum + 1] as usize {
+                stratum += 1;
+            }
+            (position, stratum)
+        })
     }
 
     #[inline(always)]
@@ -245,7 +293,7 @@ impl RiskSets {
         self.event_start[slot] as usize..self.event_end[slot] as usize
     }
 
-    /// On [`Grid::Exits`], one past the last position that leaves at `slot`.
+    /// Where the next slot's rows begin.
     #[inline(always)]
     pub fn exits_end(&self, slot: usize) -> usize {
         self.event_start.get(slot + 1).map_or(self.rows(), |&start| start as usize)
@@ -269,6 +317,44 @@ impl RiskSets {
     #[inline(always)]
     pub fn is_event(&self, position: usize) -> bool {
         self.event[position]
+    }
+
+    #[inline(always)]
+    pub fn spans(&self) -> &[Span] {
+        &self.spans
+    }
+
+    #[inline(always)]
+    pub fn event_flags(&self) -> &[bool] {
+        &self.event
+    }
+
+    /// Weight times frequency by position, unless all are 1.
+    #[inline(always)]
+    pub fn masses(&self) -> Option<&[f64]> {
+        self.mass.as_deref()
+    }
+
+    /// Weight times frequency by position, or zero for a row that is never at risk.
+    pub fn exposed_masses(&self) -> Vec<f64> {
+        parallel::tabulate(self.rows(), |at| self.mass(at) * f64::from(self.span(at).last > 0))
+    }
+
+    /// Writes the weighted number of events of each of `rows`.
+    #[inline(always)]
+    pub fn observed(&self, rows: Range<usize>, out: &mut [f64]) {
+        out.iter_mut()
+            .zip(&self.event[rows.clone()])
+            .for_each(|(out, &event)| *out = f64::from(event));
+        if let Some(masses) = self.masses() {
+            out.iter_mut().zip(&masses[rows]).for_each(|(out, mass)| *out *= mass);
+        }
+    }
+
+    /// Whether `slot` is the first of its stratum.
+    #[inline(always)]
+    pub fn opens(&self, slot: usize) -> bool {
+        self.opens[slot]
     }
 
     pub fn is_weighted(&self) -> bool {
@@ -299,20 +385,37 @@ impl RiskSets {
     }
 }
 
-/// The rows by stratum and then by `key`, and where each stratum begins.
-fn order_rows(rows: &Rows, key: impl Fn(usize) -> u32 + Sync) -> (Vec<u32>, Vec<u32>) {
-    let len = rows.exit.len();
-    let keys = 2 * rows.times.len();
-    let by_time = if keys > 8 * len {
-        // Few rows on a long timeline: comparing them is cheaper than counting every tick.
-        let mut packed: Vec<u64> = (0..len).map(|row| u64::from(key(row)) << 32 | row as u64).collect();
-        packed.sort_unstable();
-        packed.into_iter().map(|packed| packed as u32).collect()
-    } else {
-        Groups::new(len, keys, |row| Some((key(row), row as u32))).members
+/// By position, twice the exit tick plus 1 for a censoring, and the row. Then the strata's bounds.
+fn order_rows(rows: &Rows) -> (Vec<u32>, Vec<u32>, Vec<u32>) {
+    let Rows { exit, event, stratum, strata, .. } = *rows;
+    let (len, keys) = (exit.len(), 2 * rows.times.len());
+    let key = move |row: usize| 2 * exit[row] + u32::from(!event[row]);
+    let column =
+        |pairs: &[[u32; 2]], index: usize| parallel::tabulate(len, move |at| pairs[at][index]);
+    let Some(stratum) = stratum else {
+        let mut pairs = parallel::tabulate(len, move |row| [key(row), row as u32]);
+        sort::by_key(&mut pairs, keys);
+        return (column(&pairs, 0), column(&pairs, 1), vec![0, len as u32]);
     };
-    let Some(stratum) = rows.stratum else { return (by_time, vec![0, len as u32]) };
-    let strata = parallel::tabulate(len, |rank| stratum[by_time[rank] as usize]);
-    let groups = Groups::new(len, rows.strata, |rank| Some((strata[rank], by_time[rank])));
-    (groups.members, groups.bounds)
+    if strata * keys <= (16 * len).min(u32::MAX as usize) {
+        // A few strata fit into the same key, which saves a second sort.
+        let mut pairs =
+            parallel::tabulate(len, move |row| [stratum[row] * keys as u32 + key(row), row as u32]);
+        sort::by_key(&mut pairs, strata * keys);
+        let bound = |stratum: usize| {
+            pairs.partition_point(|pair| (pair[0] as usize) < stratum * keys) as u32
+        };
+        let (bounds, pairs) = ((0..=strata).map(bound).collect(), &pairs[..]);
+        return (
+            parallel::tabulate(len, move |at| pairs[at][0] % keys as u32),
+            column(pairs, 1),
+            bounds,
+        );
+    }
+    let (_, by_time, _) = order_rows(&Rows { stratum: None, ..*rows });
+    let by_time = &by_time[..];
+    let pairs = parallel::tabulate(len, move |at| [stratum[by_time[at] as usize], by_time[at]]);
+    let Groups { bounds, members } = Groups::new(pairs, strata);
+    let order = &members[..];
+    (parallel::tabulate(len, move |at| key(order[at] as usize)), members, bounds)
 }

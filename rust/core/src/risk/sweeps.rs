@@ -1,13 +1,15 @@
 //! Gather and spread.
 
-use super::{Chunks, RiskSets, Span};
-use crate::linalg::{Compensated, Lanes, RowMatrix, add_scaled};
+use std::ops::Range;
+
+use super::{Chunk, Chunks, RiskSets, Span};
+use crate::linalg::{Compensated, Lanes, Panel, RowMatrix, Strided, add_scaled, for_each_panel};
 use crate::parallel;
 
 /// A row quantity summed over one risk set, in two parts so that neither needs a subtraction.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct RiskSum {
-    /// Over those at risk who have no event at this time. Exactly zero where there are none.
+    /// Over those at risk who have no event at this time.
     pub survivors: f64,
     pub failing: f64,
 }
@@ -19,33 +21,24 @@ impl RiskSum {
     }
 }
 
-/// A sum that counts its terms, so that it is exactly zero once they have all been taken out.
-#[derive(Clone, Copy, Default)]
-struct Members {
-    sum: Compensated,
-    count: usize,
+/// One slot of a backward sweep. Add `censored` to get the survivors, add `events` to get the
+/// risk set, and take out `entering` before the next step, or start afresh if the slot `opens`
+/// its stratum. `censored` may hold rows that are never at risk, which must count as zero.
+pub struct Step<'a> {
+    pub slot: usize,
+    pub censored: Range<usize>,
+    pub events: Range<usize>,
+    pub entering: &'a [u32],
+    pub opens: bool,
 }
 
-impl Members {
-    #[inline(always)]
-    fn add(&mut self, value: f64) {
-        self.sum.add(value);
-        self.count += 1;
-    }
-
-    #[inline(always)]
-    fn remove(&mut self, value: f64) {
-        self.sum.add(-value);
-        self.count -= 1;
-        if self.count == 0 {
-            self.sum = Compensated::default();
-        }
-    }
-
-    fn merge(&mut self, other: &Self) {
-        self.sum.merge(other.sum);
-        self.count += other.count;
-    }
+/// Vector sums at consecutive slots, a padded row for each.
+pub struct Gathered<'a> {
+    pub slots: Range<usize>,
+    /// The positions that the sweep passed on its way through these slots. They are in the cache.
+    pub rows: Range<usize>,
+    pub at_risk: &'a mut [f64],
+    pub failing: &'a mut [f64],
 }
 
 /// Running totals of a slot quantity, from which each row reads the sum over its slots.
@@ -55,13 +48,13 @@ pub struct Spread(Vec<f64>);
 impl Spread {
     #[inline(always)]
     pub fn over(&self, span: Span) -> f64 {
-        self.0[span.last as usize] - self.before(span)
+        self.0[span.last as usize] - self.0[span.before as usize]
     }
 
-    /// The total over the slots that the row missed by entering late.
+    /// The running totals, indexed as [`Span`] describes.
     #[inline(always)]
-    pub fn before(&self, span: Span) -> f64 {
-        self.0[span.before as usize]
+    pub fn totals(&self) -> &[f64] {
+        &self.0
     }
 }
 
@@ -74,69 +67,205 @@ impl SpreadRows {
     #[inline(always)]
     pub fn add_over(&self, lanes: Lanes, total: &mut [f64], scale: f64, span: Span) {
         let row = |index: u32| self.0.padded(lanes, index as usize);
-        lanes.add_centred(total, scale, row(span.last), row(span.before));
+        lanes.add_difference(total, scale, row(span.last), row(span.before));
     }
 }
 
 impl RiskSets {
-    /// For each slot, the sum of `value(position)` over its risk set.
-    pub fn gather(&self, chunks: &Chunks, value: impl Fn(usize) -> f64 + Sync) -> Vec<RiskSum> {
-        let by_origin = parallel::map(chunks.iter(), |chunk| {
-            let mut sums = vec![Members::default(); chunk.index];
-            chunks.for_each_carried(self, chunk, |origin, at| sums[origin].add(value(at)));
-            sums
+    /// Some `slots` from the last to the first, taking in the positions below `end`.
+    #[inline(always)]
+    pub fn steps(&self, slots: Range<usize>, mut end: usize) -> impl Iterator<Item = Step<'_>> {
+        let bounds = self.event_start[slots.clone()].iter().zip(&self.event_end[slots.clone()]);
+        let late = self.late.as_ref().map(|late| (&late.bounds[..], &late.members[..]));
+        slots.clone().zip(bounds).zip(&self.opens[slots]).rev().map(
+            #[inline(always)]
+            move |((slot, (&first, &last)), &opens)| Step {
+                slot,
+                censored: last as usize..std::mem::replace(&mut end, first as usize),
+                events: first as usize..last as usize,
+                entering: late
+                    .map_or(&[], |(at, rows)| &rows[at[slot] as usize..at[slot + 1] as usize]),
+                opens,
+            },
+        )
+    }
+
+    /// For each slot, the sum of `values` over its risk set. `values` is by position, and zero for
+    /// rows that are never at risk.
+    pub fn gather(&self, chunks: &Chunks, values: &[f64]) -> Vec<RiskSum> {
+        match self.has_late_entry() {
+            true => self.gather_by(chunks, values, Compensated::add),
+            false => self.gather_by(chunks, values, Compensated::add_roughly),
+        }
+    }
+
+    fn gather_by(
+        &self,
+        chunks: &Chunks,
+        values: &[f64],
+        add: impl Fn(&mut Compensated, f64) + Sync,
+    ) -> Vec<RiskSum> {
+        let carried = parallel::map(chunks.iter(), |chunk| {
+            let sum_over = |(origin, rows): (usize, crate::linalg::RowSet)| {
+                let mut sum = Compensated::default();
+                rows.for_each(|position| add(&mut sum, values[position]));
+                (origin, sum)
+            };
+            chunk.carried().into_iter().map(sum_over).collect()
         });
-        let carries = chunks.carries(by_origin, Members::default(), Members::merge);
-        let mut sums = vec![RiskSum::default(); self.slots()];
+        let carries =
+            chunks.carries(carried, Compensated::default(), |total, sum| total.merge(*sum));
+        let mut sums = vec![[0.0; 2]; self.slots()];
         let outputs = parallel::split(&mut sums, chunks.iter().map(|chunk| chunk.slots.len()));
-        parallel::map(chunks.iter().zip(outputs), |(chunk, out)| {
-            for part in chunk.parts(self) {
-                let mut at_risk = if part.carried { carries[chunk.index] } else { Members::default() };
-                for step in part.steps(self) {
-                    for position in step.censored.filter(|&at| self.span(at).last > 0) {
-                        at_risk.add(value(position));
-                    }
-                    let survivors = at_risk.sum.value();
-                    let mut failing = 0.0;
-                    for position in step.events {
-                        failing += value(position);
-                        at_risk.add(value(position));
-                    }
-                    out[step.slot - chunk.slots.start] = RiskSum { survivors, failing };
-                    step.entering.iter().for_each(|&at| at_risk.remove(value(at as usize)));
+        parallel::map(chunks.iter().zip(outputs).zip(carries), |((chunk, out), mut at_risk)| {
+            for (step, out) in
+                self.steps(chunk.slots.clone(), chunk.rows.end).zip(out.iter_mut().rev())
+            {
+                values[step.censored].iter().for_each(|&value| add(&mut at_risk, value));
+                let (survivors, mut failing) = (at_risk.value().max(0.0), 0.0);
+                for &value in &values[step.events] {
+                    failing += value;
+                    add(&mut at_risk, value);
+                }
+                *out = [survivors, failing];
+                step.entering.iter().for_each(|&at| add(&mut at_risk, -values[at as usize]));
+                if step.opens {
+                    at_risk = Compensated::default();
                 }
             }
         });
-        sums
+        sums.into_iter().map(|[survivors, failing]| RiskSum { survivors, failing }).collect()
     }
 
-    /// The weighted numbers at risk and failing at each slot.
+    /// The rows at risk and failing at each slot, whatever their weights.
+    pub fn row_counts(&self) -> Vec<RiskSum> {
+        let mut counts = Vec::with_capacity(self.slots());
+        for stratum in 0..self.strata() {
+            let rows = self.rows_of(stratum);
+            let is_exposed = |span: &&Span| span.last > 0;
+            let mut at_risk = self.spans()[rows.clone()]
+                .iter()
+                .filter(|span| span.last > 0 && span.before == 0)
+                .count();
+            counts.extend(self.slots_of(stratum).map(|slot| {
+                let events = self.events(slot);
+                at_risk += self.entering(slot).len();
+                let survivors = at_risk - events.len();
+                let censored = events.end..self.exits_end(slot).min(rows.end);
+                at_risk = survivors
+                    - match self.all_exposed {
+                        true => censored.len(),
+                        false => self.spans()[censored].iter().filter(is_exposed).count(),
+                    };
+                RiskSum { survivors: survivors as u32 as f64, failing: events.len() as u32 as f64 }
+            }));
+        }
+        counts
+    }
+
+    /// The weighted numbers at risk and failing at each slot. Survivors are exactly zero where
+    /// there are none.
     pub fn counts(&self) -> Vec<RiskSum> {
-        self.gather(&Chunks::new(self, 1), |position| self.mass(position))
+        let rows = self.row_counts();
+        if !self.is_weighted() {
+            return rows;
+        }
+        let mut counts = self.gather(&Chunks::new(self, 1), &self.exposed_masses());
+        for (count, _) in counts.iter_mut().zip(rows).filter(|(_, rows)| rows.survivors == 0.0) {
+            count.survivors = 0.0;
+        }
+        counts
+    }
+
+    /// Gathers `weights[position]` times the rows of `table` through one chunk, a few slots at a
+    /// time from the last. `carry` is padded, and `weights` is zero for rows never at risk.
+    pub fn gather_rows(
+        &self,
+        chunk: &Chunk,
+        table: Strided,
+        weights: &[f64],
+        carry: &[f64],
+        mut visit: impl FnMut(Gathered),
+    ) {
+        const MAX_SLOTS: usize = 64;
+        const MAX_ROWS: usize = 256;
+        let Strided { values, stride, columns } = table;
+        let width = Lanes::new(columns).width();
+        let (mut at_risk, mut failing) =
+            (vec![0.0; MAX_SLOTS * width], vec![0.0; MAX_SLOTS * width]);
+        let mut running = carry.to_vec();
+        let (mut end_slot, mut end_row) = (chunk.slots.end, chunk.rows.end);
+        while end_row > chunk.rows.start {
+            let earliest = chunk.slots.start.max(end_slot.saturating_sub(MAX_SLOTS));
+            let starts = &self.event_start[earliest..end_slot];
+            let too_far = starts.partition_point(|&start| start as usize + MAX_ROWS < end_row);
+            let slots = earliest + too_far.min(starts.len().saturating_sub(1))..end_slot;
+            let (at_risk, failing, running) =
+                (&mut at_risk[..], &mut failing[..], &mut running[..]);
+            for_each_panel!(columns, |isa, first, QUADS| {
+                let mut sum = Panel::<QUADS>::load(isa, running, first);
+                let mut place = slots.len() * width + first;
+                for step in self.steps(slots.clone(), end_row) {
+                    let mut events = Panel::<QUADS>::zero(isa);
+                    for at in step.censored.rev() {
+                        sum.add(weights[at], Panel::load(isa, values, at * stride + first));
+                    }
+                    for at in step.events.rev() {
+                        events.add(weights[at], Panel::load(isa, values, at * stride + first));
+                    }
+                    sum.add(1.0, events);
+                    place -= width;
+                    sum.store(at_risk, place);
+                    events.store(failing, place);
+                    for &at in step.entering {
+                        sum.add(
+                            -weights[at as usize],
+                            Panel::load(isa, values, at as usize * stride + first),
+                        );
+                    }
+                    if step.opens {
+                        sum = Panel::zero(isa);
+                    }
+                }
+                sum.store(running, first);
+            });
+            let first_row = match slots.start == chunk.slots.start {
+                true => chunk.rows.start,
+                false => self.events(slots.start).start,
+            };
+            let (rows, used) = (first_row..end_row, slots.len() * width);
+            (end_slot, end_row) = (slots.start, first_row);
+            visit(Gathered {
+                slots,
+                rows,
+                at_risk: &mut at_risk[..used],
+                failing: &mut failing[..used],
+            });
+        }
     }
 
     /// Prepares the sums of `value(slot)` over each row's slots.
     pub fn spread(&self, value: impl Fn(usize) -> f64) -> Spread {
-        let mut totals = Vec::with_capacity(self.slots() + 1);
-        totals.push(0.0);
-        for stratum in 0..self.strata() {
-            let mut total = 0.0;
-            totals.extend(self.slots_of(stratum).map(|slot| {
-                total += value(slot);
-                total
-            }));
-        }
-        Spread(totals)
+        self.spread_values(std::iter::once(0.0).chain((0..self.slots()).map(value)).collect())
     }
 
-    /// [`Self::spread`] for vectors. Row 0 of `values` is zero, and row `slot + 1` is the slot's.
+    /// [`Self::spread`] in place. Index 0 of `values` is zero, and index `slot + 1` is the slot's.
+    pub fn spread_values(&self, mut values: Vec<f64>) -> Spread {
+        for stratum in 0..self.strata() {
+            values[1..][self.slots_of(stratum)].iter_mut().fold(0.0, |total, value| {
+                *value += total;
+                *value
+            });
+        }
+        Spread(values)
+    }
+
+    /// [`Self::spread_values`] for vectors.
     pub fn spread_rows(&self, mut values: RowMatrix) -> SpreadRows {
         let columns = values.columns();
-        for stratum in 0..self.strata() {
-            for slot in self.slots_of(stratum).skip(1) {
-                let (previous, rest) = values.rows_from_mut(slot).split_at_mut(columns);
-                add_scaled(&mut rest[..columns], 1.0, previous);
-            }
+        for slot in (0..self.slots()).filter(|&slot| !self.opens[slot]) {
+            let (previous, rest) = values.rows_from_mut(slot).split_at_mut(columns);
+            add_scaled(&mut rest[..columns], 1.0, previous);
         }
         SpreadRows(values)
     }

@@ -1,0 +1,59 @@
+# Each target does its own set-up. Python, Rust and make are all that must be there.
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+PEERS := .venv-peers
+RUST_SOURCES := Cargo.toml Cargo.lock $(shell find rust -name '*.rs' -o -name Cargo.toml)
+
+export VIRTUAL_ENV := $(CURDIR)/.venv
+export PYO3_PYTHON := $(BIN)/python
+unexport CONDA_PREFIX
+
+.PHONY: example test lint format bench fixtures
+
+example: .venv/built
+	$(BIN)/python examples/recurrent_infections.py
+
+test: .venv/tools
+	cargo test --release --locked --package riskset-core
+	$(BIN)/pytest -q
+
+lint: .venv/tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/python -m mypy.stubtest --mypy-config-file pyproject.toml riskset._core
+	cargo fmt --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+
+format: .venv/tools
+	$(BIN)/ruff check --fix-only --quiet .
+	$(BIN)/ruff format .
+	cargo fmt
+
+# `make bench CASES="cox_days logrank"` runs some of the cases.
+bench: .venv/built $(PEERS)/installed
+	scripts/install-r survival
+	$(BIN)/python benchmarks/run.py $(CASES)
+
+fixtures:
+	scripts/install-r survival jsonlite
+	cd tests/fixtures && Rscript make_fixtures.R
+
+.venv/pyvenv.cfg:
+	$(PYTHON) -m venv .venv
+
+.venv/built: .venv/pyvenv.cfg pyproject.toml $(RUST_SOURCES)
+	$(BIN)/pip install -q "maturin>=1.9,<2" "pip>=25.1"
+	$(BIN)/maturin develop --release --locked
+	touch $@
+
+.venv/tools: .venv/built
+	$(BIN)/pip install -q --group dev
+	touch $@
+
+$(PEERS)/installed: benchmarks/peers.txt
+	$(PYTHON) -m venv $(PEERS)
+	for peer in $$(cat $<); do \
+	    $(PEERS)/bin/pip install -q "$$peer" || echo "$$peer is unavailable."; \
+	done
+	touch $@

@@ -1,0 +1,35 @@
+"""What is timed, against whom, and the ratio that is aimed for."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    workload: str
+    # The function of this name in each contender's file makes the call.
+    call: str
+    peers: tuple[str, ...]
+    target: float | None = None
+    # The largest difference from a peer's answer, relative to the largest number in it.
+    tolerance: float = 1e-5
+    # Shown beside the peers but not compared with, since it does less than a public call.
+    references: tuple[str, ...] = ()
+
+
+R, R_BARE = "R survival", "R coxph.fit"
+RUST, RUST_ARRAYS = "survival (formula)", "survival (arrays)"
+LIFELINES, SKSURV = "lifelines", "scikit-survival"
+COMMON = (R, RUST, RUST_ARRAYS)
+EVERYONE = (*COMMON, LIFELINES, SKSURV)
+
+CASES = [
+    Case("cox_days", "cox_days", "cox", EVERYONE, 25, references=(R_BARE,)),
+    Case("cox_continuous", "cox_continuous", "cox", EVERYONE, 15, references=(R_BARE,)),
+    Case("cox_wide", "cox_wide", "cox", EVERYONE, 20, references=(R_BARE,)),
+    Case("recurrent", "recurrent", "andersen_gill", COMMON, 25),
+    Case("kaplan_meier", "groups", "kaplan_meier", EVERYONE, 5),
+    # Packages merge near-equal times by different rules, which moves a null statistic a little.
+    Case("logrank", "groups", "logrank", EVERYONE, 8, tolerance=1e-3),
+    Case("small", "small", "cox", EVERYONE, 1.5, tolerance=1e-4),
+]

@@ -1,0 +1,198 @@
+"""The Python calls. Each method prepares what is not timed, and returns a `Timed`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from cases import LIFELINES, RUST, RUST_ARRAYS, SKSURV
+from workloads import covariate_names
+
+CHECKED_TIMES = [100.0, 1000.0, 2000.0]
+
+
+class Timed(NamedTuple):
+    call: Callable[[], Any]
+    # Picks out of the result the numbers that must agree.
+    answer: Callable[[Any], Any]
+
+
+def cox_formula(data: pd.DataFrame) -> str:
+    times = "start, stop" if "start" in data else "time"
+    return f"Surv({times}, event) ~ {' + '.join(covariate_names(data))}"
+
+
+def step_values(time: Any, values: Any) -> Any:
+    return np.asarray(values)[np.searchsorted(time, CHECKED_TIMES, side="right") - 1]
+
+
+class Riskset:
+    package = "riskset"
+
+    def __init__(self) -> None:
+        import riskset
+
+        self.rs = riskset
+
+    def _regression(self, model: Any, data: pd.DataFrame) -> Timed:
+        return Timed(lambda: model.fit(data), lambda fit: [*fit.coef, *fit.se])
+
+    def cox(self, data: pd.DataFrame) -> Timed:
+        return self._regression(self.rs.CoxPH(cox_formula(data)), data)
+
+    def andersen_gill(self, data: pd.DataFrame) -> Timed:
+        return self._regression(self.rs.AndersenGill(cox_formula(data), id="id"), data)
+
+    def kaplan_meier(self, data: pd.DataFrame) -> Timed:
+        def answer(table: pd.DataFrame) -> Any:
+            return [step_values(arm.time, arm.estimate) for _, arm in table.groupby("arm")]
+
+        return Timed(
+            lambda: self.rs.KaplanMeier("Surv(time, event) ~ arm").fit(data).table(), answer
+        )
+
+    def logrank(self, data: pd.DataFrame) -> Timed:
+        return Timed(
+            lambda: self.rs.logrank_test("Surv(time, event) ~ arm", data), lambda t: t.statistic
+        )
+
+
+def _coef_and_se(fit: Any) -> Any:
+    return [*fit.coefficients, *np.sqrt(np.diag(fit.var))]
+
+
+def _stacked_curves(fit: Any) -> Any:
+    time, survival = np.asarray(fit.time), np.asarray(fit.surv)
+    cuts = np.flatnonzero(np.diff(time) < 0) + 1
+    return list(map(step_values, np.split(time, cuts), np.split(survival, cuts)))
+
+
+class RustFormula:
+    package = "survival"
+
+    def __init__(self) -> None:
+        from survival import r
+
+        self.r = r
+
+    def cox(self, data: pd.DataFrame) -> Timed:
+        formula = cox_formula(data)
+        return Timed(lambda: self.r.coxph(formula, data), _coef_and_se)
+
+    def andersen_gill(self, data: pd.DataFrame) -> Timed:
+        return Timed(lambda: self.r.coxph(cox_formula(data), data, cluster="id"), _coef_and_se)
+
+    def kaplan_meier(self, data: pd.DataFrame) -> Timed:
+        formula = "Surv(time, event) ~ arm"
+        return Timed(lambda: self.r.survfit(formula, data, conf_type="log-log"), _stacked_curves)
+
+    def logrank(self, data: pd.DataFrame) -> Timed:
+        return Timed(lambda: self.r.survdiff("Surv(time, event) ~ arm", data), lambda t: t.chisq)
+
+
+class RustArrays:
+    """It is handed ready arrays, which is to its advantage."""
+
+    package = "survival"
+
+    def __init__(self) -> None:
+        from survival import regression, surv_analysis
+
+        self.regression, self.curves = regression, surv_analysis
+
+    @staticmethod
+    def _arrays(data: pd.DataFrame, *names: str) -> list[Any]:
+        covariates = np.ascontiguousarray(data[covariate_names(data)])
+        return [*(data[name].to_numpy() for name in names), covariates]
+
+    def cox(self, data: pd.DataFrame) -> Timed:
+        arrays = self._arrays(data, "time", "event")
+        return Timed(lambda: self.regression.coxph_fit(*arrays), _coef_and_se)
+
+    def andersen_gill(self, data: pd.DataFrame) -> Timed:
+        start, subject, *arrays = self._arrays(data, "start", "id", "stop", "event")
+        return Timed(
+            lambda: self.regression.coxph_fit(*arrays, entry=start, cluster=subject), _coef_and_se
+        )
+
+    def kaplan_meier(self, data: pd.DataFrame) -> Timed:
+        time, event, arm, _ = self._arrays(data, "time", "event", "arm")
+        return Timed(
+            lambda: self.curves.survfitkm(time, event, strata=arm, conf_type="log-log"),
+            _stacked_curves,
+        )
+
+    def logrank(self, data: pd.DataFrame) -> Timed:
+        time, event, arm, _ = self._arrays(data, "time", "event", "arm")
+        return Timed(lambda: self.curves.survdiff(time, event, arm), lambda test: test.chisq)
+
+
+class Lifelines:
+    package = "lifelines"
+
+    def __init__(self) -> None:
+        import lifelines.statistics
+
+        self.lifelines = lifelines
+
+    def cox(self, data: pd.DataFrame) -> Timed:
+        used = data[[*covariate_names(data), "time", "event"]]
+        return Timed(
+            lambda: self.lifelines.CoxPHFitter().fit(used, "time", "event"),
+            lambda fit: [*fit.params_, *fit.standard_errors_],
+        )
+
+    def kaplan_meier(self, data: pd.DataFrame) -> Timed:
+        fitter = self.lifelines.KaplanMeierFitter
+        return Timed(
+            lambda: [fitter().fit(arm.time, arm.event) for _, arm in data.groupby("arm")],
+            lambda fits: [fit.survival_function_at_times(CHECKED_TIMES) for fit in fits],
+        )
+
+    def logrank(self, data: pd.DataFrame) -> Timed:
+        test = self.lifelines.statistics.multivariate_logrank_test
+        return Timed(
+            lambda: test(data.time, data.arm, data.event), lambda found: found.test_statistic
+        )
+
+
+class ScikitSurvival:
+    package = "scikit-survival"
+
+    def __init__(self) -> None:
+        import sksurv.compare
+        import sksurv.linear_model
+        import sksurv.nonparametric
+        import sksurv.util
+
+        self.sksurv = sksurv
+
+    def cox(self, data: pd.DataFrame) -> Timed:
+        """It gives no standard errors, so only the coefficients are compared."""
+        outcome = self.sksurv.util.Surv.from_dataframe("event", "time", data)
+        model = self.sksurv.linear_model.CoxPHSurvivalAnalysis(ties="efron")
+        return Timed(lambda: model.fit(data[covariate_names(data)], outcome), lambda fit: fit.coef_)
+
+    def kaplan_meier(self, data: pd.DataFrame) -> Timed:
+        estimate = self.sksurv.nonparametric.kaplan_meier_estimator
+        return Timed(
+            lambda: [
+                estimate(a.event == 1, a.time, conf_type="log-log") for _, a in data.groupby("arm")
+            ],
+            lambda curves: [step_values(time, survival) for time, survival, _ in curves],
+        )
+
+    def logrank(self, data: pd.DataFrame) -> Timed:
+        outcome = self.sksurv.util.Surv.from_dataframe("event", "time", data)
+        return Timed(
+            lambda: self.sksurv.compare.compare_survival(outcome, data.arm), lambda t: t[0]
+        )
+
+
+CONTENDERS = {
+    "riskset": Riskset,
+    RUST: RustFormula,
+    RUST_ARRAYS: RustArrays,
+    LIFELINES: Lifelines,
+    SKSURV: ScikitSurvival,
+}

@@ -1,0 +1,59 @@
+"""Times one Python contender on one case, in a process of its own, and prints JSON."""
+
+import ctypes
+import gc
+import json
+import re
+import sys
+import time
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+from contenders import CONTENDERS
+from workloads import WORKLOADS
+
+# A call is repeated until this many seconds are spent, and the best time counts.
+PATIENCE = 6.0
+
+
+def resident_bytes(field: str) -> int:
+    found = re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())
+    return 1024 * int(found[1]) if found else 0
+
+
+def reset_peak() -> int | None:
+    """Makes the peak start from the memory now in use, which it returns. Linux only."""
+    if sys.platform != "linux":
+        return None
+    gc.collect()
+    getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    return resident_bytes("VmRSS")
+
+
+def main(name: str, call: str, workload: str) -> None:
+    warnings.simplefilter("ignore")
+    contender = CONTENDERS[name]()
+    data = WORKLOADS[workload]()
+    prepare = getattr(contender, call)
+    # Lazy imports are neither the call's time nor its memory.
+    prepare(data.head(2000)).call()
+    timed = prepare(data)
+    before, peak, answer = reset_peak(), None, None
+    times: list[float] = []
+    while sum(times) < PATIENCE and len(times) < 2000:
+        started = time.perf_counter()
+        result = timed.call()
+        times.append(time.perf_counter() - started)
+        if answer is None:
+            peak = None if before is None else resident_bytes("VmHWM") - before
+            answer = np.ravel(timed.answer(result)).tolist()
+        del result
+    found = {"seconds": min(times), "peak": peak, "answer": answer}
+    print(json.dumps(found | {"version": f"{contender.package} {version(contender.package)}"}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

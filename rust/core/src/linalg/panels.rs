@@ -1,0 +1,166 @@
+//! Loops over many rows of a table, with their sums held in registers.
+//!
+//! Columns are taken in panels of up to four quads. As in [`super::Lanes`], a row is read at its
+//! padded width, so a table needs a little slack after its last row.
+
+use std::ops::Range;
+
+use super::{Isa, Lanes, Quad, vectorised};
+
+/// Rows of `columns` numbers that begin `stride` apart.
+#[derive(Debug, Clone, Copy)]
+pub struct Strided<'a> {
+    pub values: &'a [f64],
+    pub stride: usize,
+    pub columns: usize,
+}
+
+/// Some rows of a table.
+#[derive(Debug, Clone)]
+pub enum RowSet<'a> {
+    Range(Range<usize>),
+    List(&'a [u32]),
+}
+
+impl RowSet<'_> {
+    #[inline(always)]
+    pub fn for_each(&self, mut visit: impl FnMut(usize)) {
+        match self {
+            Self::Range(rows) => {
+                for row in rows.clone() {
+                    visit(row);
+                }
+            }
+            Self::List(rows) => {
+                for &row in *rows {
+                    visit(row as usize);
+                }
+            }
+        }
+    }
+}
+
+/// `QUADS` quads of one row, from the panel's first column on.
+#[derive(Clone, Copy)]
+pub struct Panel<const QUADS: usize>([Quad; QUADS]);
+
+impl<const QUADS: usize> Panel<QUADS> {
+    #[inline(always)]
+    pub fn zero(isa: Isa) -> Self {
+        Self([isa.splat(0.0); QUADS])
+    }
+
+    #[inline(always)]
+    pub fn load(isa: Isa, values: &[f64], start: usize) -> Self {
+        let quads = values[start..start + 4 * QUADS].as_chunks().0;
+        let mut panel = Self::zero(isa);
+        for (own, &quad) in panel.0.iter_mut().zip(quads) {
+            *own = isa.quad(quad);
+        }
+        panel
+    }
+
+    #[inline(always)]
+    pub fn store(self, values: &mut [f64], start: usize) {
+        let quads = values[start..start + 4 * QUADS].as_chunks_mut().0;
+        for (quad, own) in quads.iter_mut().zip(self.0) {
+            *quad = own.values;
+        }
+    }
+
+    /// `self += scale * other`.
+    #[inline(always)]
+    pub fn add(&mut self, scale: f64, other: Self) {
+        for (own, other) in self.0.iter_mut().zip(other.0) {
+            *own = own.plus_product(own.isa.splat(scale), other);
+        }
+    }
+
+    #[inline(always)]
+    pub fn scaled(mut self, scale: f64) -> Self {
+        for own in &mut self.0 {
+            *own = *own * scale;
+        }
+        self
+    }
+}
+
+/// Runs `$work` for each panel of `$columns` columns, with the constant `$quads` as its size and
+/// `$first` as its first column.
+macro_rules! for_each_panel {
+    ($columns:expr, |$isa:ident, $first:ident, $quads:ident| $work:expr) => {
+        $crate::linalg::Isa::run(
+            #[inline(always)]
+            |$isa| {
+                for $first in (0..$columns).step_by(16) {
+                    match ($columns - $first).div_ceil(4) {
+                        1 => {
+                            const $quads: usize = 1;
+                            $work
+                        }
+                        2 => {
+                            const $quads: usize = 2;
+                            $work
+                        }
+                        3 => {
+                            const $quads: usize = 3;
+                            $work
+                        }
+                        _ => {
+                            const $quads: usize = 4;
+                            $work
+                        }
+                    }
+                }
+            },
+        )
+    };
+}
+pub(crate) use for_each_panel;
+
+impl<'a> Strided<'a> {
+    /// A table whose rows are stored at their padded width.
+    pub fn padded(values: &'a [f64], columns: usize) -> Self {
+        Self { values, stride: Lanes::new(columns).width(), columns }
+    }
+
+    /// The table from `row` on.
+    #[inline(always)]
+    pub fn from(self, row: usize) -> Self {
+        Self { values: &self.values[row * self.stride..], ..self }
+    }
+
+    #[inline(always)]
+    pub fn row(self, row: usize) -> &'a [f64] {
+        &self.values[row * self.stride..][..self.columns]
+    }
+
+    /// Adds `weights[row - skipped]` times each of `rows` to `total`, which is padded.
+    pub fn add_rows(self, rows: &RowSet, skipped: usize, weights: &[f64], total: &mut [f64]) {
+        let Self { values, stride, columns } = self;
+        for_each_panel!(columns, |isa, first, QUADS| {
+            let mut sum = Panel::<QUADS>::load(isa, total, first);
+            rows.for_each(
+                #[inline(always)]
+                |row| {
+                    sum.add(weights[row - skipped], Panel::load(isa, values, row * stride + first))
+                },
+            );
+            sum.store(total, first);
+        });
+    }
+
+    /// Sets `out[row]` to the row's product with `coefficients`, which are padded with zeros.
+    pub fn multiply(self, coefficients: &[f64], out: &mut [f64]) {
+        let Self { values, stride, columns } = self;
+        vectorised(
+            columns,
+            #[inline(always)]
+            move |lanes| {
+                for (row, out) in out.iter_mut().enumerate() {
+                    *out = lanes.dot(&values[row * stride..], coefficients);
+                }
+            },
+        );
+    }
+}

@@ -1,0 +1,96 @@
+//! The kernels and the optimiser against their definitions.
+
+use riskset_core::linalg::{Cholesky, Gram, Lanes, LogSum, Matrix, RowMatrix, exp};
+use riskset_core::newton::{Evaluation, Maximum, Settings, maximise};
+
+fn table(rows: usize, columns: usize) -> RowMatrix {
+    let mut table = RowMatrix::zeros(rows, columns);
+    for (index, value) in table.rows_from_mut(0).iter_mut().enumerate() {
+        *value = ((index * index) as f64).sin();
+    }
+    table
+}
+
+#[test]
+fn gram_is_the_weighted_cross_product_at_every_width() {
+    for columns in (1..=21).chain([50, 101]) {
+        let (table, lanes) = (table(300, columns), Lanes::new(columns));
+        let weights: Vec<f64> = (0..300).map(|row| f64::from(row % 7) - 2.0).collect();
+        let mut gram = Gram::new(columns);
+        gram.add_rows(table.strided(), &weights[..150]);
+        (150..300).for_each(|row| gram.push(lanes, weights[row], table.padded(lanes, row)));
+        let expected = Matrix::from_fn(columns, columns, |i, j| {
+            (0..300).map(|row| weights[row] * table.row(row)[i] * table.row(row)[j]).sum()
+        });
+        assert!((gram.finish() - expected).norm_max() < 1e-11, "{columns} columns");
+    }
+}
+
+#[test]
+fn cholesky_drops_the_later_of_dependent_columns() {
+    for columns in [6, 200] {
+        let mut table = table(600, columns);
+        for row in 0..600 {
+            let row = table.row_mut(row);
+            (row[1], row[3]) = (0.0, 1e9 * (row[0] - 3.0 * row[2]));
+            row[columns - 1] = row[4] + row[0];
+        }
+        let mut gram = Gram::new(columns);
+        gram.add_rows(table.strided(), &[1.0; 600]);
+        let matrix = gram.finish();
+        let factor = Cholesky::of(&matrix);
+        let kept: Vec<usize> = (0..columns - 1).filter(|j| ![1, 3].contains(j)).collect();
+        assert_eq!(factor.kept(), kept);
+        let product = &matrix * factor.inverse();
+        for (&i, &j) in kept.iter().flat_map(|i| kept.iter().map(move |j| (i, j))) {
+            assert!((product[(i, j)] - f64::from(i == j)).abs() < 1e-10);
+        }
+    }
+}
+
+#[test]
+fn exp_matches_the_system_library() {
+    for x in (-70_000..70_000).map(|step| f64::from(step) * 0.010_001) {
+        assert!((exp(x) / x.exp() - 1.0).abs() <= 2.0 * f64::EPSILON, "at {x}");
+    }
+    assert_eq!([exp(0.0), exp(-1e9), exp(1e9)], [1.0, 0.0, f64::INFINITY]);
+}
+
+#[test]
+fn log_sums_neither_overflow_nor_mix_weights() {
+    let mut logs = LogSum::default();
+    (0..1000).for_each(|_| logs.add(1.0, 1e100));
+    (0..1000).for_each(|_| logs.add(2.0, 1e-70));
+    assert!((logs.value() / (-40_000.0 * std::f64::consts::LN_10) - 1.0).abs() < 1e-13);
+}
+
+/// The log odds of `successes` in `trials`.
+fn fit_binomial(successes: f64, trials: f64, start: f64) -> Maximum {
+    let objective = |at: &[f64]| {
+        let (p, q) = ((1.0 + (-at[0]).exp()).recip(), (1.0 + at[0].exp()).recip());
+        Ok(Evaluation {
+            loglik: successes * p.ln() + (trials - successes) * q.ln(),
+            score: vec![successes - trials * p],
+            information: Matrix::full(1, 1, trials * p * q),
+        })
+    };
+    let settings = Settings { free: &[0], max_iterations: 50, unit: 1.0, polish: false };
+    maximise(objective, vec![start], objective(&[start]).unwrap(), settings).unwrap()
+}
+
+#[test]
+fn newton_comes_back_from_a_plateau() {
+    for start in [0.0, 5.0, -40.0] {
+        let fit = fit_binomial(30.0, 40.0, start);
+        assert!(fit.converged && fit.infinite.is_empty(), "from {start}");
+        assert!((fit.parameters[0] - 3f64.ln()).abs() < 1e-7);
+        assert!((fit.covariance[(0, 0)] - 1.0 / 7.5).abs() < 1e-7);
+    }
+}
+
+#[test]
+fn newton_names_a_parameter_that_runs_to_infinity() {
+    let fit = fit_binomial(0.0, 40.0, 0.0);
+    assert!(!fit.converged);
+    assert_eq!(fit.infinite, [0]);
+}

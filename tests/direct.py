@@ -1,0 +1,74 @@
+"""Slow, obvious implementations that form each risk set afresh."""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+
+def risk_sets(data, strata=None):
+    """Yields the time, the rows at risk, and which of those fail."""
+    start, stop, event = (data[name].to_numpy() for name in ("start", "stop", "event"))
+    stratum = np.zeros(len(data)) if strata is None else data[strata].to_numpy()
+    for level in np.unique(stratum):
+        own = np.flatnonzero(stratum == level)
+        for time in np.unique(stop[own][event[own] == 1]):
+            at_risk = own[(start[own] < time) & (time <= stop[own])]
+            yield time, at_risk, (stop[at_risk] == time) & (event[at_risk] == 1)
+
+
+def cox(data, columns, beta, ties="efron", strata=None, weights=None, offset=None):
+    x = data[columns].to_numpy(dtype=float)
+    w = np.ones(len(data)) if weights is None else data[weights].to_numpy()
+    shift = np.zeros(len(data)) if offset is None else data[offset].to_numpy()
+    loglik, information = 0.0, np.zeros((len(columns), len(columns)))
+    scores, expected = np.zeros_like(x), np.zeros(len(x))
+    for _, rows, fails in risk_sets(data, strata):
+        top = rows[np.argmax(x[rows] @ beta + shift[rows])]
+        near = x[rows] - x[top]
+        eta = near @ beta + shift[rows] - shift[top]
+        deaths, mean_weight = fails.sum(), w[rows][fails].mean()
+        loglik += w[rows][fails] @ eta[fails]
+        for k in range(deaths):
+            risk = np.exp(eta) * (1 - fails * (k / deaths if ties == "efron" else 0))
+            total = w[rows] @ risk
+            deviation = near - (w[rows] * risk) @ near / total
+            loglik -= mean_weight * np.log(total)
+            information += mean_weight / total * (deviation.T * w[rows] * risk) @ deviation
+            scores[rows] += (fails / deaths - risk * mean_weight / total)[:, None] * deviation
+            expected[rows] += risk * mean_weight / total
+    return SimpleNamespace(
+        loglik=loglik, score=w @ scores, information=information, scores=scores, expected=expected
+    )
+
+
+def cross_product(influence, clusters):
+    codes = np.unique(clusters, return_inverse=True)[1]
+    totals = np.zeros((codes.max() + 1, influence.shape[1]))
+    np.add.at(totals, codes, influence)
+    return totals.T @ totals
+
+
+def rank_test(data, group, weight, strata=None):
+    """`weight(n, km_before, peto)` is a time's weight. Returns the score and its variance."""
+    member = data[group].to_numpy()[:, None] == np.unique(data[group])
+    score, variance = np.zeros(member.shape[1]), 0
+    for _, part in data.groupby(strata or np.zeros(len(data))):
+        km = peto = 1.0
+        for _, rows, fails in risk_sets(part):
+            own, n, d = member[data.index.get_indexer(part.index[rows])], len(rows), fails.sum()
+            peto *= 1 - d / (n + 1)
+            size, share = weight(n, km, peto), own.mean(axis=0)
+            km *= 1 - d / n
+            score += size * (own[fails].sum(axis=0) - d * share)
+            spread = d * (n - d) / max(n - 1, 1)
+            variance = variance + size**2 * spread * (np.diag(share) - np.outer(share, share))
+    return score, variance
+
+
+def weight_derivatives(statistic, data, step=1e-6):
+    """Each row's weighted influence on `statistic(data)`, by changing its weight `w` a little."""
+
+    def nudged(row, sign):
+        return np.ravel(statistic(data.assign(w=data.w * (1 + sign * step * (data.index == row)))))
+
+    return np.array([(nudged(row, 1) - nudged(row, -1)) / (2 * step) for row in data.index])
