@@ -17,13 +17,16 @@ pub fn threads() -> usize {
     parallel::threads()
 }
 
+/// The distinct times, and each row's entry and exit among them.
+type Ticks<'py> = (Out<'py, f64>, Option<Out<'py, u32>>, Out<'py, u32>);
+
 #[pyfunction]
 pub fn timeline<'py>(
     py: Python<'py>,
     start: Option<In<'py, f64>>,
     stop: In<'py, f64>,
     tolerance: f64,
-) -> PyResult<(Out<'py, f64>, Option<Out<'py, u32>>, Out<'py, u32>)> {
+) -> PyResult<Ticks<'py>> {
     let (start, stop) = (optional(&start)?, stop.as_slice()?);
     let Timeline { times, entry, exit } =
         py.detach(|| Timeline::new(start, stop, tolerance)).map_err(raise)?;
