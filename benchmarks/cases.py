@@ -15,6 +15,8 @@ class Case:
     tolerance: float = 1e-5
     # Shown beside the peers but not compared with, since it does less than a public call.
     references: tuple[str, ...] = ()
+    # With no peer: the case whose time this one's is a multiple of, and the most that is aimed for.
+    multiple_of: tuple[str, float] | None = None
 
 
 R, R_BARE = "R survival", "R coxph.fit"
@@ -31,5 +33,12 @@ CASES = [
     Case("kaplan_meier", "groups", "kaplan_meier", EVERYONE, 5),
     # Packages merge near-equal times by different rules, which moves a null statistic a little.
     Case("logrank", "groups", "logrank", EVERYONE, 8, tolerance=1e-3),
+    Case("ties_discrete", "ties_discrete", "discrete", (R, RUST), 200),
+    Case("discrete_1m", "cox_days", "discrete", (), multiple_of=("cox_days", 20)),
+    Case("marginal_1m", "cox_days", "marginal", (), multiple_of=("cox_days", 3)),
+    *(
+        Case(call, "cox_days", call, (), multiple_of=("cox_days", 10))
+        for call in ("dfbeta", "schoenfeld", "ph_test", "concordance", "survival_at_5_times")
+    ),
     Case("small", "small", "cox", EVERYONE, 1.5, tolerance=1e-4),
 ]

@@ -40,6 +40,31 @@ class Riskset:
     def cox(self, data: pd.DataFrame) -> Timed:
         return self._regression(self.rs.CoxPH(cox_formula(data)), data)
 
+    def discrete(self, data: pd.DataFrame) -> Timed:
+        return self._regression(self.rs.CoxPH(cox_formula(data), "discrete"), data)
+
+    def marginal(self, data: pd.DataFrame) -> Timed:
+        return self._regression(self.rs.CoxPH(cox_formula(data), "marginal"), data)
+
+    def _after_fit(self, data: pd.DataFrame, call: Callable[[Any], Any]) -> Timed:
+        fit = self.rs.CoxPH(cox_formula(data)).fit(data)
+        return Timed(lambda: call(fit), lambda _: fit.coef)
+
+    def dfbeta(self, data: pd.DataFrame) -> Timed:
+        return self._after_fit(data, lambda fit: fit.residuals("dfbeta"))
+
+    def schoenfeld(self, data: pd.DataFrame) -> Timed:
+        return self._after_fit(data, lambda fit: fit.residuals("scaled-schoenfeld"))
+
+    def ph_test(self, data: pd.DataFrame) -> Timed:
+        return self._after_fit(data, lambda fit: fit.ph_test())
+
+    def concordance(self, data: pd.DataFrame) -> Timed:
+        return self._after_fit(data, lambda fit: fit.concordance())
+
+    def survival_at_5_times(self, data: pd.DataFrame) -> Timed:
+        return self._after_fit(data, lambda fit: fit.survival(data).matrix([1, 10, *CHECKED_TIMES]))
+
     def andersen_gill(self, data: pd.DataFrame) -> Timed:
         return self._regression(self.rs.AndersenGill(cox_formula(data), id="id"), data)
 
@@ -78,6 +103,9 @@ class RustFormula:
     def cox(self, data: pd.DataFrame) -> Timed:
         formula = cox_formula(data)
         return Timed(lambda: self.r.coxph(formula, data), _coef_and_se)
+
+    def discrete(self, data: pd.DataFrame) -> Timed:
+        return Timed(lambda: self.r.coxph(cox_formula(data), data, ties="exact"), _coef_and_se)
 
     def andersen_gill(self, data: pd.DataFrame) -> Timed:
         return Timed(lambda: self.r.coxph(cox_formula(data), data, cluster="id"), _coef_and_se)

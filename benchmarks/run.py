@@ -65,7 +65,9 @@ def line(*cells: object) -> str:
     return f"| {' | '.join(map(str, cells))} |"
 
 
-def run_case(case: Case, options: argparse.Namespace, versions: set[str]) -> tuple[str, bool]:
+def run_case(
+    case: Case, options: argparse.Namespace, versions: set[str], times: dict[str, float]
+) -> tuple[str, bool]:
     """Prints a line for each contender. Returns the summary line, and whether all answers agree."""
     data = WORKLOADS[case.workload]()
     bound = len(data) * (1.5 * 8 * len(covariate_names(data)) + 100)
@@ -78,7 +80,7 @@ def run_case(case: Case, options: argparse.Namespace, versions: set[str]) -> tup
     ours = outcomes["riskset"]
     if ours.problem:
         return line(case.name, ours.problem, *[""] * 6), False
-    counted, agreed = {}, True
+    counted, agreed, times[case.name] = {}, True, ours.seconds
     for name, outcome in outcomes.items():
         if outcome.problem:
             print(line(case.name, name, outcome.problem, "", "", ""), flush=True)
@@ -106,6 +108,11 @@ def run_case(case: Case, options: argparse.Namespace, versions: set[str]) -> tup
             f"{counted[fastest] / ours.seconds:.1f}x",
         ]
     target = f"{case.target:g}x" if case.target else ""
+    if case.multiple_of and (base := case.multiple_of[0]) in times:
+        versus[1], target = (
+            f"{ours.seconds / times[base]:.1f} {base} fits",
+            f"{case.multiple_of[1]:g} or fewer",
+        )
     memory = [megabytes(ours.peak), megabytes(bound)] if bound > 5e6 else ["", ""]
     return line(case.name, duration(ours.seconds), *versus, target, *memory), agreed
 
@@ -129,7 +136,8 @@ def main() -> None:
     print(line(*["---"] * 6))
     versions: set[str] = set()
     chosen = [case for case in CASES if case.name in options.cases or not options.cases]
-    summaries = [run_case(case, options, versions) for case in chosen]
+    times: dict[str, float] = {}
+    summaries = [run_case(case, options, versions, times) for case in chosen]
     print()
     print(line("Case", "riskset", "Fastest peer", "Ratio", "Target", "Peak memory", "Memory bound"))
     print(line(*["---"] * 7), *(summary for summary, _ in summaries), sep="\n")

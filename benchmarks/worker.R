@@ -23,6 +23,7 @@ calls <- list(
     }
     list(bare, coef_and_se)
   },
+  discrete = function() list(function() coxph(model, data, ties = "exact"), coef_and_se),
   andersen_gill = function() list(function() coxph(model, data, cluster = id), coef_and_se),
   kaplan_meier = function() {
     list(

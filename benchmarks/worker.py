@@ -39,7 +39,7 @@ def main(name: str, call: str, workload: str) -> None:
     data = WORKLOADS[workload]()
     prepare = getattr(contender, call)
     # Lazy imports are neither the call's time nor its memory.
-    prepare(data.head(2000)).call()
+    prepare(data.head(500)).call()
     timed = prepare(data)
     before, peak, answer = reset_peak(), None, None
     times: list[float] = []

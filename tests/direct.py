@@ -1,5 +1,6 @@
 """Slow, obvious implementations that form each risk set afresh."""
 
+import itertools
 from types import SimpleNamespace
 
 import numpy as np
@@ -72,3 +73,59 @@ def weight_derivatives(statistic, data, step=1e-6):
         return np.ravel(statistic(data.assign(w=data.w * (1 + sign * step * (data.index == row)))))
 
     return np.array([(nudged(row, 1) - nudged(row, -1)) / (2 * step) for row in data.index])
+
+
+def _log_add(a, b):
+    """Merges two (log weight, mean, variance) summaries of a vector."""
+    if a is None:
+        return b
+    log_total = np.logaddexp(a[0], b[0])
+    share_a, share_b, gap = np.exp(a[0] - log_total), np.exp(b[0] - log_total), b[1] - a[1]
+    mean = a[1] + share_b * gap if share_a > share_b else b[1] - share_a * gap
+    return log_total, mean, share_a * a[2] + share_b * b[2] + share_a * share_b * np.outer(gap, gap)
+
+
+def discrete_term(x, eta, fails):
+    """The log-likelihood, score and information of one time, over all subsets of its size."""
+    size, nothing = fails.sum(), np.zeros((x.shape[1],) * 2)
+    # Each subset is measured from the one that failed, so that extreme rows cancel exactly.
+    by_size = {0: (0.0, nothing[0], nothing)}
+    for row, predictor, failed in zip(x, eta, fails, strict=True):
+        merged = {}
+        for taken, (log_weight, mean, variance) in by_size.items():
+            for take in (0, 1)[: 1 + (taken < size)]:
+                sign = take - int(failed)
+                term = log_weight + sign * predictor, mean + sign * row, variance
+                merged[taken + take] = _log_add(merged.get(taken + take), term)
+        by_size = merged
+    log_total, mean, variance = by_size[size]
+    return -log_total, -mean, variance
+
+
+def marginal_term(x, eta, fails):
+    """The same for the sum over every order in which the events could have come."""
+    total = None
+    for order in itertools.permutations(np.flatnonzero(fails)):
+        left, log_chance, score, information = np.ones(len(x), bool), 0.0, 0.0, 0.0
+        for row in order:
+            top = np.flatnonzero(left)[np.argmax(eta[left])]
+            risk, near = np.exp(eta[left] - eta[top]), x[left] - x[top]
+            mean = risk @ near / risk.sum()
+            log_chance += eta[row] - eta[top] - np.log(risk.sum())
+            score += x[row] - x[top] - mean
+            information += ((near - mean).T * risk) @ (near - mean) / risk.sum()
+            left[row] = False
+        total = _log_add(total, (log_chance, score, -information))
+    return total[0], total[1], -total[2]
+
+
+def exact_cox(data, columns, beta, ties, strata=None, offset=None):
+    x = data[columns].to_numpy(dtype=float)
+    shift = np.zeros(len(data)) if offset is None else data[offset].to_numpy()
+    term = discrete_term if ties == "discrete" else marginal_term
+    terms = []
+    for _, rows, fails in risk_sets(data, strata):
+        near = x[rows] - np.median(x[rows], axis=0)
+        terms.append(term(near, near @ beta + shift[rows], fails))
+    loglik, score, information = (sum(parts) for parts in zip(*terms, strict=True))
+    return SimpleNamespace(loglik=loglik, score=score, information=information)

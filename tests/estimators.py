@@ -41,6 +41,11 @@ def cox_numbers(fit):
     return [fit.coef, fit.cov, fit.loglik, fit.tests()]
 
 
+def diagnostic_numbers(fit):
+    curves = fit.baseline().table().query("events > 0")[["estimate", "std_error"]]
+    return [curves, fit.ph_test(), fit.term_tests("score"), list(fit.concordance())]
+
+
 def rank_test(weighting):
     return lambda formula, data, **keywords: rs.logrank_test(formula, data, weighting, **keywords)
 
@@ -53,4 +58,14 @@ ESTIMATORS = [
     Estimator("peto-peto", rank_test("peto-peto"), "z + grade", lambda test: test),
     Estimator("efron", fitted(rs.CoxPH), REGRESSION, cox_numbers),
     Estimator("breslow", fitted(rs.CoxPH, ties="breslow"), REGRESSION, cox_numbers),
+    Estimator("discrete", fitted(rs.CoxPH, ties="discrete"), REGRESSION, cox_numbers, ("weights",)),
+    Estimator(
+        "marginal",
+        fitted(rs.CoxPH, ties="marginal"),
+        REGRESSION,
+        cox_numbers,
+        ("weights", "robust", "cluster"),
+    ),
+    Estimator("firth", fitted(rs.CoxPH, firth=True), "x + z", cox_numbers),
+    Estimator("after the fit", fitted(rs.CoxPH), REGRESSION, diagnostic_numbers),
 ]

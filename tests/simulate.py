@@ -27,3 +27,33 @@ def rows(seed, size=120, tied=True, sites=2):
             "off": rng.normal(0, 0.3, size),
         }
     )
+
+
+def with_visitor(data, x, event=1):
+    """Adds a row that is at risk for one unit of time."""
+    row = data.iloc[[0]].assign(start=5.0, stop=6.0, event=event, x=x)
+    return pd.concat([data, row], ignore_index=True)
+
+
+def in_unit_rows(data):
+    parts = data.loc[data.index.repeat((data.stop - data.start).astype(int))]
+    start = parts.start + parts.groupby(level=0).cumcount()
+    last = start + 1 == parts.stop
+    return parts.assign(start=start, stop=start + 1, event=parts.event * last).reset_index(
+        drop=True
+    )
+
+
+# Changes that ruin running sums.
+HARD = {
+    "ordinary": lambda d: d,
+    **{f"visitor {x:g}": lambda d, x=x: with_visitor(d, x) for x in (12, 25, 60, 400, 1e4, 1e9)},
+    "censored visitor": lambda d: with_visitor(d, 40.0, event=0),
+    "faint visitor": lambda d: with_visitor(d, -1e6, event=0),
+    "rising": lambda d: in_unit_rows(d).eval("x = x + 3 * stop"),
+    "falling": lambda d: in_unit_rows(d).eval("x = x - 3 * stop"),
+    "racing": lambda d: in_unit_rows(d).eval("x = x + 1e5 * stop"),
+    "far strata": lambda d: d.eval("x = x + 1e9 * site"),
+    "wild weights": lambda d: d.assign(w=10.0 ** (6 * np.sin(d.index))),
+    "all tied": lambda d: d.assign(start=0.0, stop=1.0),
+}

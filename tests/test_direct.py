@@ -7,35 +7,7 @@ import pytest
 import riskset as rs
 import simulate
 from numpy.testing import assert_allclose
-
-
-def with_visitor(data, x, event=1):
-    """Adds a row that is at risk for one unit of time."""
-    row = data.iloc[[0]].assign(start=5.0, stop=6.0, event=event, x=x)
-    return pd.concat([data, row], ignore_index=True)
-
-
-def in_unit_rows(data):
-    parts = data.loc[data.index.repeat((data.stop - data.start).astype(int))]
-    start = parts.start + parts.groupby(level=0).cumcount()
-    last = start + 1 == parts.stop
-    return parts.assign(start=start, stop=start + 1, event=parts.event * last).reset_index(
-        drop=True
-    )
-
-
-HARD = {
-    "ordinary": lambda d: d,
-    **{f"visitor {x:g}": lambda d, x=x: with_visitor(d, x) for x in (12, 25, 60, 400, 1e4, 1e9)},
-    "censored visitor": lambda d: with_visitor(d, 40.0, event=0),
-    "faint visitor": lambda d: with_visitor(d, -1e6, event=0),
-    "rising": lambda d: in_unit_rows(d).eval("x = x + 3 * stop"),
-    "falling": lambda d: in_unit_rows(d).eval("x = x - 3 * stop"),
-    "racing": lambda d: in_unit_rows(d).eval("x = x + 1e5 * stop"),
-    "far strata": lambda d: d.eval("x = x + 1e9 * site"),
-    "wild weights": lambda d: d.assign(w=10.0 ** (6 * np.sin(d.index))),
-    "all tied": lambda d: d.assign(start=0.0, stop=1.0),
-}
+from simulate import HARD, with_visitor
 
 
 def check_cox(data, ties, columns=("x", "z"), beta=(1.0, -0.5)):
@@ -47,6 +19,14 @@ def check_cox(data, ties, columns=("x", "z"), beta=(1.0, -0.5)):
     assert_allclose(fit.loglik, slow.loglik, rtol=1e-10)
     assert_allclose(fit.model_se, np.sqrt(inverse.diagonal()), rtol=1e-8)
     assert_allclose(fit.se, np.sqrt(robust.diagonal()), rtol=1e-8)
+    # No expected count can be more precise than the row's linear predictor.
+    precision = 1e-8 + np.spacing(
+        np.abs(fit.predict() - fit.predict().groupby(data.site).transform("median"))
+    )
+    assert (
+        np.abs(fit.residuals("cox-snell") - slow.expected) <= precision * slow.expected + 1e-12
+    ).all()
+    assert_allclose(fit.residuals("score"), slow.scores, rtol=1e-8, atol=1e-8)
 
 
 @pytest.mark.parametrize("ties", ["breslow", "efron"])

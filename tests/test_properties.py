@@ -80,12 +80,14 @@ def test_rescaling_weights(data, scale):
 
 def test_tie_methods_agree_without_ties():
     data = simulate.rows(3, tied=False)
-    efron, *others = (e(data) for e in ESTIMATORS if e.name in ("efron", "breslow"))
+    efron, *others = (
+        e(data) for e in ESTIMATORS if e.name in ("efron", "breslow", "discrete", "marginal")
+    )
     for other in others:
         same(other, efron)
 
 
-@pytest.mark.parametrize("ties", ["breslow", "efron"])
+@pytest.mark.parametrize("ties", ["breslow", "efron", "discrete", "marginal"])
 def test_derivatives_match_finite_differences(data, ties):
     def at(b):
         return rs.CoxPH("Surv(start, stop, event) ~ x + offset(off)", ties, 0, [b]).fit(data)
@@ -119,7 +121,14 @@ def test_a_fit_neither_changes_nor_follows_the_data(estimator, data, keywords):
 
 def large_results():
     data = simulate.rows(4, 40_000, tied=False)
-    return np.concatenate([estimator(data, freq="count") for estimator in ESTIMATORS])
+    return np.concatenate(
+        [estimator(data, freq="count") for estimator in ESTIMATORS]
+        + [
+            estimator(simulate.rows(5, 40_000))
+            for estimator in ESTIMATORS
+            if "weights" in estimator.without
+        ]
+    )
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")

@@ -7,13 +7,16 @@
 """
 
 from . import datasets
+from ._cox.diagnostics import GoodnessOfFit
 from ._cox.fit import CoxFit
 from ._cox.model import CoxPH
+from ._cox.selection import Selection, select
 from ._curves.curves import Curves
 from ._curves.logrank import LogRankResult, logrank_test
 from ._curves.product_limit import CurvesFit, KaplanMeier, NelsonAalen
 from ._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from ._recurrent.intensity import AndersenGill
+from ._regression.compare import lr_test, proportion_explained
 from ._results import Estimate, TestResult
 from ._threads import set_threads
 
@@ -28,12 +31,17 @@ __all__ = [
     "DataWarning",
     "Estimate",
     "FormulaError",
+    "GoodnessOfFit",
     "KaplanMeier",
     "LogRankResult",
     "NelsonAalen",
+    "Selection",
     "TestResult",
     "datasets",
     "logrank_test",
+    "lr_test",
+    "proportion_explained",
+    "select",
     "set_threads",
 ]
 

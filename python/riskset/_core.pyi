@@ -3,12 +3,16 @@ from typing import TypedDict, final, type_check_only
 
 from typing_extensions import Self
 
+from ._cox.likelihood import Inputs
+from ._cox.prediction import Estimates, Subjects
 from ._data.design import Column
 from ._data.sample import Clusters, Rows
 from ._types import Array, Codes, Flags, Floats
 
 __all__ = [
+    "Baseline",
     "Cox",
+    "Predicted",
     "all_finite",
     "area_variances",
     "combine",
@@ -16,6 +20,7 @@ __all__ = [
     "counts_at",
     "crossing",
     "dense_codes",
+    "generalised_inverse",
     "limits",
     "locate",
     "overlaps",
@@ -49,9 +54,7 @@ def limits(
     estimate: Floats, std_error: Floats, conf_type: str, z: float, ceiling: float
 ) -> list[Floats]: ...
 def locate(bounds: Codes, time: Floats, times: Floats) -> Array: ...
-def crossing(
-    bounds: Codes, time: Floats, survival: Floats, level: float, midpoint: bool
-) -> Floats: ...
+def crossing(bounds: Codes, time: Floats, survival: Floats, level: float) -> Floats: ...
 def restricted_mean(bounds: Codes, time: Floats, survival: Floats, tau: float) -> Floats: ...
 def rank_sums(
     rows: Rows,
@@ -61,32 +64,58 @@ def rank_sums(
     clusters: Clusters | None,
 ) -> tuple[list[Floats], Floats]: ...
 def quadratic_form(vector: Floats, variance: Floats) -> tuple[float, int]: ...
+def generalised_inverse(matrix: Floats) -> tuple[Floats, list[int]]: ...
 
 @type_check_only
-class _Fitted(TypedDict):
+class _Evaluation(TypedDict):
+    loglik: float
+    score: Floats
+    information: Floats
+
+@type_check_only
+class _Maximum(TypedDict):
     coef: Floats
     cov: Floats
-    loglik: float
+    at: _Evaluation
     iterations: int
     converged: bool
     infinite: list[int]
-    estimable: list[int]
-    null_loglik: float
-    null_score: Floats
-    null_information: Floats
 
 @final
 class Cox:
-    def __new__(
-        cls,
-        rows: Rows,
-        columns: Sequence[Column],
-        offset: Column | None,
-        ties: str,
-        centres: Floats | None,
-    ) -> Self: ...
-    def fit(self, init: Sequence[float] | None, max_iterations: int) -> _Fitted: ...
+    def __new__(cls, inputs: Inputs) -> Self: ...
+    def fit(
+        self, init: Sequence[float] | None, max_iterations: int, firth: bool
+    ) -> tuple[_Maximum, list[int], _Evaluation]: ...
+    def fit_within(
+        self,
+        start: Floats,
+        free: Sequence[int],
+        estimable: Sequence[int],
+        max_iterations: int,
+        firth: bool,
+    ) -> _Maximum: ...
+    def evaluate(self, coef: Floats, weights: Floats | None) -> _Evaluation: ...
     def score_variance(self, coef: Floats, clusters: Clusters) -> Floats: ...
+    def concordance(self, coef: Floats, clusters: Clusters) -> list[float]: ...
     def linear_predictor(self, coef: Floats) -> Floats: ...
-    def centres(self) -> Floats: ...
+    def expected_events(self, coef: Floats) -> Floats: ...
+    def score_residuals(self, coef: Floats) -> Floats: ...
+    def schoenfeld_residuals(self, coef: Floats) -> tuple[Codes, Floats]: ...
     def centred_column(self, column: int) -> Floats: ...
+    def centres(self) -> Floats: ...
+
+@final
+class Baseline:
+    def __new__(
+        cls, cox: Cox, times: Floats, estimates: Estimates, method: str, start_time: float
+    ) -> Self: ...
+
+@final
+class Predicted:
+    def __new__(cls, baseline: Baseline, subjects: Subjects) -> Self: ...
+    def values(
+        self, times: Floats, ranges: Codes | None, of_hazard: bool, errors: bool
+    ) -> list[Floats]: ...
+    def crossings(self, level: float, conf_type: str, z: float) -> Floats: ...
+    def areas(self, tau: float) -> Floats: ...

@@ -1,10 +1,11 @@
 """Small results, and the tail probabilities behind them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
+import pandas as pd
 
 from ._types import Floats
 
@@ -53,6 +54,11 @@ def chi_square(statistic: float, df: int) -> TestResult:
 
     statistic = max(float(statistic), 0.0)
     return TestResult(statistic, int(df), float(chdtrc(df, statistic)) if df else 1.0)
+
+
+def table_of_tests(tests: Mapping[str, TestResult]) -> pd.DataFrame:
+    table = pd.DataFrame(map(tuple, tests.values()), list(tests), ["statistic", "df", "p_value"])
+    return table.astype({"statistic": float, "df": int, "p_value": float})
 
 
 def two_sided_p(z: Floats) -> Floats:

@@ -1,32 +1,36 @@
 """A fitted Cox model."""
 
-import math
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._data.read import Coder
-from .._data.sample import Sample
-from .._errors import ConvergenceWarning, DataWarning, check_choice, counted, quoted, warn
-from .._model import Fit
+from .._curves.curves import Curves
+from .._data.newdata import Coder
+from .._data.sample import Clusters, Sample
+from .._errors import DataWarning, check_choice, warn
+from .._regression.fit import RegressionFit
+from .._regression.hypotheses import quadratic_test
 from .._report.report import Report
-from .._results import TestResult, chi_square, normal_limits, z_scores
+from .._results import Estimate, TestResult, chi_square, table_of_tests
 from .._types import Data, Floats
+from . import adjusted, diagnostics, prediction, residuals
 from .likelihood import Likelihood
 
 if TYPE_CHECKING:
-    from .._core import _Fitted
+    from .._core import _Evaluation, _Maximum
     from .model import CoxModel
 
 
-class CoxFit(Fit["CoxModel"]):
+class CoxFit(RegressionFit["CoxModel"]):
     """What `CoxPH.fit` returns, as do the models built on it.
 
     >>> import riskset as rs
-    >>> fit = rs.CoxPH("Surv(weeks, relapse) ~ trt", ties="breslow").fit(rs.datasets.load("leukemia"))
+    >>> leukemia = rs.datasets.load("leukemia")
+    >>> fit = rs.CoxPH("Surv(weeks, relapse) ~ trt", ties="breslow").fit(leukemia)
     >>> fit.tests().round(4)
            statistic  df  p_value
     lr       15.2109   1   0.0001
@@ -34,161 +38,97 @@ class CoxFit(Fit["CoxModel"]):
     score    15.9305   1   0.0001
     """
 
+    _remedy_for_infinity = "Use firth=True, or merge levels."
+
     def __init__(
         self,
         model: "CoxModel",
         sample: Sample,
         coder: Coder,
         likelihood: Likelihood,
-        maximum: "_Fitted",
+        estimates: tuple["_Maximum", list[int], "_Evaluation"],
     ) -> None:
-        self._model, self._sample, self._coder = model, sample, coder
-        self._likelihood, self._maximum = likelihood, maximum
-        self._names = coder.design.names
-        # Redundant coefficients are zero here, and NaN only on their way out.
-        self._coef, self._cov = maximum["coef"], maximum["cov"]
-        self._estimable = np.zeros(len(self._names), dtype=bool)
-        self._estimable[maximum["estimable"]] = True
-        self._clusters = model._clusters(sample)
-        if self._clusters is not None:
-            sandwich = (
-                self._cov @ likelihood.core.score_variance(self._coef, self._clusters) @ self._cov
-            )
-            self._cov = (sandwich + sandwich.T) / 2
-        for message, category in self._cautions():
-            warn(message, category)
+        self._model, self._sample, self._coder, self._likelihood = model, sample, coder, likelihood
+        terms = {":".join(term): columns for term, columns in coder.design.terms.items()}
+        self._set_estimates(coder.design.names, terms, *estimates)
 
-    def _cautions(self) -> list[tuple[str, type[Warning]]]:
-        cautions: list[tuple[str, type[Warning]]] = []
-        if redundant := [
-            n for n, kept in zip(self._names, self._estimable, strict=True) if not kept
-        ]:
+    def _score_variance(self, coef: Floats, clusters: Clusters) -> Floats:
+        return self._likelihood.core.score_variance(coef, clusters)
+
+    def _fit_within(self, start: Floats, free: Sequence[int]) -> "_Maximum":
+        max_iter, firth = max(self._model.max_iter, 100), self._model.firth
+        return self._likelihood.core.fit_within(start, free, self._estimable, max_iter, firth)
+
+    def _cautions(self, max_iter: int) -> list[tuple[str, type[Warning]]]:
+        cautions = super()._cautions(max_iter)
+        if (
+            self._likelihood.ties == "marginal"
+            and self._clusters is not None
+            and self._has_heavy_ties()
+        ):
             message = (
-                f"No coefficient can be estimated for {quoted(redundant)}: constant within each risk "
-                "set, or a combination of earlier columns. The result is NaN; take it out of the formula."
+                "Robust errors for marginal ties rest on Breslow's residuals, which make them too "
+                'small when ties are as heavy as these. Use ties="efron".'
             )
             cautions.append((message, DataWarning))
-        if infinite := [self._names[j] for j in self._maximum["infinite"]]:
-            message = (
-                f"The coefficient of {quoted(infinite)} runs to infinity, as when a group has no "
-                "events, so its estimate and Wald test mean nothing. Use firth=True, or merge levels."
-            )
-            cautions.append((message, ConvergenceWarning))
-        elif not self.converged and self._model.max_iter > 0:
-            message = (
-                f"The fit did not converge in {counted(self.iterations, 'iteration')}. Raise "
-                "`max_iter`, and look for outliers and nearly redundant covariates."
-            )
-            cautions.append((message, ConvergenceWarning))
         return cautions
 
-    @cached_property
-    def _index(self) -> pd.Index:
-        return pd.Index(self._names, dtype=str)
+    def _announced(self) -> "CoxFit":
+        for message, category in self._cautions(self._model.max_iter):
+            warn(message, category)
+        return self
 
-    def _masked(self, values: Floats) -> Floats:
-        return np.where(self._estimable, values, np.nan)
+    def _has_heavy_ties(self) -> bool:
+        """Whether an event typically shares its time with over a tenth of the others at risk."""
+        at_risk, events = _core.product_limit(self._sample.rows, True, None, None)[1][3:5]
+        return bool(events @ ((events - 1) / at_risk) > 0.1 * events.sum())
 
-    def _series(self, values: Floats, name: str) -> pd.Series:
-        return pd.Series(self._masked(values), self._index.copy(), name=name, copy=False)
+    def _require_fixed_covariates(self, what: str) -> None:
+        if self._likelihood.varying:
+            raise ValueError(
+                f"{what} is not defined with tt(), as a row's risk then changes with time. Split the "
+                "rows in time, and put the changing covariate in a column of its own."
+            )
 
-    def _matrix(self, values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(
-            self._masked(self._masked(values).T), self._index.copy(), self._index.copy()
-        )
-
-    @property
-    def coef(self) -> pd.Series:
-        """Log hazard ratios. NaN for a redundant column."""
-        return self._series(self._coef, "coef")
-
-    @property
-    def se(self) -> pd.Series:
-        """Standard errors, robust where the fit is."""
-        return self._series(np.sqrt(np.abs(self._cov.diagonal())), "std_error")
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        """The covariance of the coefficients, robust where the fit is."""
-        return self._matrix(self._cov)
-
-    @property
-    def model_se(self) -> pd.Series:
-        """Standard errors from the information alone."""
-        return self._series(np.sqrt(self._maximum["cov"].diagonal()), "std_error")
-
-    @property
-    def model_cov(self) -> pd.DataFrame:
-        """The inverse of the information."""
-        return self._matrix(self._maximum["cov"])
-
-    @property
-    def loglik(self) -> float:
-        """The partial log-likelihood at the coefficients."""
-        return self._maximum["loglik"]
-
-    @property
-    def loglik_null(self) -> float:
-        """The partial log-likelihood with every coefficient zero."""
-        return self._maximum["null_loglik"]
-
-    @property
-    def _df(self) -> int:
-        return len(self._maximum["estimable"])
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion, counting the coefficients that could be estimated."""
-        return -2 * self.loglik + 2 * self._df
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion, with the number of events as the sample size."""
-        return -2 * self.loglik + math.log(self.n_events) * self._df
-
-    @property
-    def converged(self) -> bool:
-        """Whether the coefficients are at a finite maximum."""
-        return self._maximum["converged"]
-
-    @property
-    def iterations(self) -> int:
-        """The Newton steps taken."""
-        return self._maximum["iterations"]
-
-    def summary(self, conf: str = "wald") -> pd.DataFrame:
-        """A row for each coefficient. `lower` and `upper` are the limits of the hazard ratio."""
-        check_choice("conf", conf, ("wald",))
-        coef, std_error = self.coef.to_numpy(), self.se.to_numpy()
-        limits = normal_limits(coef, std_error, self._model.conf_level)
-        with np.errstate(over="ignore"):
-            ratios = {name: np.exp(limits[name]) for name in ("lower", "upper")}
-            columns = {"coef": coef, "std_error": std_error, "hazard_ratio": np.exp(coef), **ratios}
-        return pd.DataFrame(columns | z_scores(coef, std_error), self._index.copy())
+    def _check_nested_in(self, larger: RegressionFit[Any]) -> None:
+        if not isinstance(larger, CoxFit) or larger._likelihood.ties != self._likelihood.ties:
+            raise ValueError(
+                "The fits have different tie methods or kinds of model. Use one for both."
+            )
+        if self._model.firth or larger._model.firth:
+            raise ValueError(
+                'Firth fits have different penalties. Use term_tests("lr") on the larger.'
+            )
+        ours, theirs = self._sample.rows, larger._sample.rows
+        if not ours.has_strata_of(theirs):
+            raise ValueError("The fits have different strata. Give both the same strata().")
+        # Nested means that our columns, and any difference of offsets, add nothing to theirs.
+        own, other = self._likelihood.inputs(), larger._likelihood.inputs()
+        offsets = {sign: part.offset for sign, part in ((1.0, own), (-1.0, other)) if part.offset}
+        difference = _core.combine(list(offsets.values()), list(offsets), self.n_rows)
+        both = larger._likelihood.extended([*own.columns, [(difference, None)]], own.varying)
+        if len(both.core.fit(None, 0, False)[1]) > len(larger._estimable):
+            raise ValueError(
+                "The first model is not a special case of the second. Compare them by `aic`."
+            )
 
     def tests(self) -> pd.DataFrame:
         """Tests that all coefficients are zero: `lr`, `wald`, `score`, and `robust_score` if robust.
 
         `lr` and `score` take the rows as independent. `wald` is robust where the fit is.
         """
-        return pd.DataFrame(map(vars, self._tests.values()), list(self._tests))
+        return table_of_tests(self._tests)
 
     @cached_property
     def _tests(self) -> dict[str, TestResult]:
-        kept = self._estimable
-
-        def test(vector: Floats, variance: Floats) -> TestResult:
-            return chi_square(*_core.quadratic_form(vector[kept], variance[np.ix_(kept, kept)]))
-
-        score = self._maximum["null_score"]
+        score, kept = self._null["score"], self._estimable
         tests = {
-            "lr": chi_square(2 * (self.loglik - self.loglik_null), self._df),
-            "wald": test(self._coef, self._cov),
-            "score": test(score, self._maximum["null_information"]),
+            "lr": chi_square(2 * (self.loglik - self.loglik_null), len(kept)),
+            "wald": quadratic_test(self._coef, self._cov, kept),
+            "score": quadratic_test(score, self._null["information"], kept),
         }
-        if self._clusters is not None:
-            variance = self._likelihood.core.score_variance(np.zeros_like(score), self._clusters)
-            tests["robust_score"] = test(score, variance)
+        if (meat := self._meat(np.zeros_like(score))) is not None:
+            tests["robust_score"] = quadratic_test(score, meat, kept)
         return tests
 
     def predict(self, newdata: Data = None, kind: str = "linear") -> pd.Series:
@@ -198,6 +138,7 @@ class CoxFit(Fit["CoxModel"]):
         or one that was left out of the fit, gets NaN.
         """
         check_choice("kind", kind, ("linear", "risk"))
+        self._require_fixed_covariates("A linear predictor")
         if newdata is None:
             linear, placement = (
                 self._likelihood.core.linear_predictor(self._coef),
@@ -205,9 +146,8 @@ class CoxFit(Fit["CoxModel"]):
             )
         else:
             new = self._coder.read(newdata, needs_strata=False)
-            coefficients = [*self._coef, *[1.0] * len(new.offsets)]
-            linear = _core.combine([*new.columns, *new.offsets], coefficients, new.size)
-            placement = new.placement
+            coefficients = [*self._coef, *[1.0] * self._likelihood.has_offset]
+            linear, placement = _core.combine(new.columns, coefficients, new.size), new.placement
         if kind == "risk" and np.abs(linear).max(initial=0) > 700:
             warn(
                 "Some risks are too large or too small to hold, as x'b is not centred. Use "
@@ -216,14 +156,85 @@ class CoxFit(Fit["CoxModel"]):
         with np.errstate(over="ignore"):
             return placement.series(np.exp(linear) if kind == "risk" else linear, kind)
 
+    def baseline(
+        self,
+        method: str | None = None,
+        *,
+        start_time: float | None = None,
+        conf_type: str = "log-log",
+    ) -> Curves:
+        """Survival with every covariate and any offset at zero, a curve for each stratum.
+
+        `method` is "breslow", "efron" or "kalbfleisch-prentice". The default is "efron" for an
+        Efron fit, and otherwise "breslow".
+        """
+        return prediction.Predictor(self, method, start_time, conf_type).baseline()
+
+    def survival(
+        self,
+        newdata: Data,
+        method: str | None = None,
+        id: Hashable = None,
+        start_time: float | None = None,
+        conf_type: str = "log-log",
+    ) -> Curves:
+        """A survival curve for each row of `newdata`, computed only where it is asked for.
+
+        With `id`, each subject's (start, stop] rows are a path of covariates, and give one curve.
+        `start_time` conditions on being event-free just before that time.
+        """
+        predictor = prediction.Predictor(self, method, start_time, conf_type)
+        return predictor.for_rows(newdata) if id is None else predictor.along_paths(newdata, id)
+
+    def adjusted_survival(
+        self,
+        by: Hashable | Sequence[Hashable] | Mapping[Hashable, Any] = None,
+        method: str | None = None,
+        *,
+        start_time: float | None = None,
+        conf_type: str = "log-log",
+    ) -> Curves:
+        """The mean of the fitted subjects' curves, had they all the same value of `by`.
+
+        `by` is a column or a list of columns, for a curve at each value in the data, or a dict of
+        the values wanted, such as {"age": [50, 70]}. None gives the mean curve as it is.
+        """
+        return adjusted.curves(prediction.Predictor(self, method, start_time, conf_type), by)
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """Residuals on the data's index, with NaN for rows left out.
+
+        "martingale", "deviance" and "cox-snell" give a Series. "score", "dfbeta" and "dfbetas" give
+        a column for each coefficient. So do "schoenfeld" and "scaled-schoenfeld", for the event
+        rows in time order.
+        """
+        return residuals.of_kind(self, kind)
+
+    def ph_test(self, transform: Any = "km") -> pd.DataFrame:
+        """Score tests of proportional hazards, for each term and `global`.
+
+        Each asks whether the effect changes with a function of time: "km", "rank", "log",
+        "identity", or a function of your own.
+        """
+        return diagnostics.ph_test(self, transform)
+
+    def goodness_of_fit(self, groups: int = 10) -> diagnostics.GoodnessOfFit:
+        """May and Hosmer's test, which compares observed and expected events by group of risk."""
+        return diagnostics.goodness_of_fit(self, groups)
+
+    def concordance(self) -> Estimate:
+        """Harrell's C: how often the row that fails has a higher risk than one that outlasts it."""
+        return diagnostics.concordance(self)
+
     def _report(self) -> Report:
         model = self._model
         facts = self._facts("model-based") | {
             "Ties": self._likelihood.ties,
+            **({"Penalty": "Firth"} if model.firth else {}),
             "Limits": f"{100 * model.conf_level:g}%",
             "Log-likelihood": f"{self.loglik:.3f} (null {self.loglik_null:.3f})",
         }
-        notes = [message for message, _ in self._cautions()]
+        notes = [message for message, _ in self._cautions(model.max_iter)]
         if self._clusters is not None and self._names:
             notes.insert(0, "lr and score assume independent rows; wald and robust_score do not.")
         return Report(

@@ -1,7 +1,7 @@
-"""The Rust side of a Cox fit, in a form that can be pickled."""
+"""The Rust side of a Cox fit, in a form that can be pickled and extended."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from .. import _core
 from .._data.design import Column
@@ -9,30 +9,47 @@ from .._data.sample import Rows
 from .._types import Floats
 
 
+class Inputs(NamedTuple):
+    rows: Rows
+    columns: Sequence[Column]
+    offset: Column | None
+    ties: str
+    # Columns that are multiplied by a function of time, with its value at each of `rows.times`.
+    varying: Sequence[tuple[int, Floats]] = ()
+    # For columns that an earlier instance centred.
+    centres: Floats | None = None
+
+
 class Likelihood:
-    def __init__(
-        self,
-        rows: Rows,
-        columns: Sequence[Column],
-        offset: Column | None,
-        ties: str,
-        centres: Floats | None = None,
-    ) -> None:
-        """`centres` is for columns that an earlier instance centred."""
-        self.rows, self.size, self.has_offset, self.ties = (
-            rows,
-            len(columns),
-            offset is not None,
-            ties,
-        )
-        self.core = _core.Cox(rows, columns, offset, ties, centres)
+    def __init__(self, inputs: Inputs) -> None:
+        self.core = _core.Cox(inputs)
+        self.rows, self.ties, self.varying = inputs.rows, inputs.ties, inputs.varying
+        self.size, self.has_offset = len(inputs.columns), inputs.offset is not None
 
-    def column(self, index: int) -> Column:
-        return [(self.core.centred_column(index), None)]
+    def centres(self) -> Floats:
+        """A row for each stratum, and a column for each coefficient and any offset."""
+        return self.core.centres().reshape(self.rows.strata, self.size + self.has_offset)
 
-    def offset(self) -> Column | None:
-        return self.column(self.size) if self.has_offset else None
+    def raw_column(self, index: int) -> Floats:
+        """A covariate as it was given, up to rounding."""
+        stratum = 0 if self.rows.stratum is None else self.rows.stratum
+        values: Floats = self.core.centred_column(index) + self.centres()[stratum, index]
+        return values
+
+    def inputs(self) -> Inputs:
+        """With the columns centred, which leaves the likelihood as it is."""
+        columns = [
+            [(self.core.centred_column(k), None)] for k in range(self.size + self.has_offset)
+        ]
+        offset = columns.pop() if self.has_offset else None
+        return Inputs(self.rows, columns, offset, self.ties, self.varying)
+
+    def extended(
+        self, columns: Sequence[Column], varying: Sequence[tuple[int, Floats]] = ()
+    ) -> "Likelihood":
+        own = self.inputs()
+        varying = [*own.varying, *((self.size + index, values) for index, values in varying)]
+        return Likelihood(own._replace(columns=[*own.columns, *columns], varying=varying))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        columns = [self.column(index) for index in range(self.size)]
-        return Likelihood, (self.rows, columns, self.offset(), self.ties, self.core.centres())
+        return Likelihood, (self.inputs()._replace(centres=self.core.centres()),)

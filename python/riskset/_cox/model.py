@@ -1,20 +1,30 @@
 """The Cox model, and the one fitter that every model built on it calls."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from .._data.newdata import Paths
 from .._data.read import Covariates, read_regression
 from .._data.sample import Sample
+from .._data.varying import at_event_times, time_function
 from .._errors import DataError, check_choice, check_count, is_number, quoted
 from .._model import Model
-from .._types import Data
+from .._types import Data, Floats
 from .fit import CoxFit
-from .likelihood import Likelihood
+from .likelihood import Inputs, Likelihood
 
+_TIES = {
+    "efron": "efron",
+    "breslow": "breslow",
+    "discrete": "discrete",
+    "marginal": "marginal",
+    "exactp": "discrete",
+    "exactm": "marginal",
+}
 _EXACT = (
     'ties="exact" is ambiguous: in R it is the discrete likelihood (SAS "discrete", Stata '
     '"exactp"), and in SAS the marginal one (Stata "exactm"). Say ties="discrete" or ties="marginal".'
@@ -30,37 +40,73 @@ class CoxModel(Model):
     init: Sequence[float] | Mapping[str, float] | None = field(
         default=None, kw_only=True, hash=False
     )
+    firth: bool = field(default=False, kw_only=True)
 
-    _fit_type = CoxFit
+    _fit_type: ClassVar[type[CoxFit]] = CoxFit
     _title: ClassVar[str] = "Cox regression"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.ties == "exact":
             raise ValueError(_EXACT)
-        check_choice("ties", self.ties, ("efron", "breslow"))
+        check_choice("ties", self.ties, _TIES)
+        if self.weights is not None and _TIES[self.ties] in ("discrete", "marginal"):
+            raise ValueError(
+                f"ties={self.ties!r} is an exact likelihood, which takes no sampling weights. Use "
+                '`freq` for counts of subjects, or ties="efron".'
+            )
         check_count("max_iter", self.max_iter, 0)
+        check_choice("firth", self.firth, (True, False))
         object.__setattr__(self, "init", _own_copy(self.init))
 
     def fit(self, data: Data) -> CoxFit:
         """Maximise the partial likelihood."""
-        return self._fit_sample(*read_regression(self._request, data))
+        return self._fit_quietly(*self._read(data))._announced()
 
-    def _fit_sample(self, sample: Sample, covariates: Covariates) -> CoxFit:
+    def _read(self, data: Data) -> tuple[Sample, Covariates]:
+        return read_regression(self._request, data)
+
+    def _on_own_clock(self, paths: Paths) -> tuple[Floats, Floats]:
+        """The starts and stops of new rows on the time scale of the baseline."""
+        return paths.start, paths.stop
+
+    def _with_terms(self, terms: Sequence[tuple[str, ...]]) -> "CoxModel":
+        model = replace(
+            self, formula=self._request.formula.text_with(self.formula, terms), init=None
+        )
+        object.__setattr__(model, "_request", replace(model._request, scope=self._request.scope))
+        return model
+
+    def _likelihood(self, sample: Sample, covariates: Covariates) -> Likelihood:
         if not sample.rows.event.any():
             raise DataError(
                 f"{self._no_events()}, so there is nothing to fit. Check how it is coded."
             )
-        names = covariates.coder.design.names
-        likelihood = Likelihood(sample.rows, covariates.columns, covariates.offset, self.ties)
+        design = covariates.coder.design
+        at_times = {
+            text: at_event_times(time_function(code, covariates.coder.scope), text, sample.rows)
+            for text, code in design.time_functions.items()
+        }
+        varying = [
+            (j, at_times[t])
+            for j, parts in enumerate(design.recipes)
+            for t, _ in parts
+            if t in at_times
+        ]
+        return Likelihood(
+            Inputs(sample.rows, covariates.columns, covariates.offset, _TIES[self.ties], varying)
+        )
+
+    def _fit_quietly(self, sample: Sample, covariates: Covariates) -> CoxFit:
+        names, likelihood = covariates.coder.design.names, self._likelihood(sample, covariates)
         try:
-            maximum = likelihood.core.fit(self._start(names), self.max_iter)
+            estimates = likelihood.core.fit(self._start(names), self.max_iter, self.firth)
         except OverflowError:
             raise DataError(
                 f"The likelihood overflows. Rescale the largest of {quoted(names)}, and check any "
                 "weights, offset and `init`."
             ) from None
-        return CoxFit(self, sample, covariates.coder, likelihood, maximum)
+        return self._fit_type(self, sample, covariates.coder, likelihood, estimates)
 
     def _start(self, names: Sequence[str]) -> list[float] | None:
         if isinstance(self.init, Mapping):
@@ -96,8 +142,9 @@ def _own_copy(init: Any) -> tuple[float, ...] | dict[str, float] | None:
 class CoxPH(CoxModel):
     """Cox's proportional hazards regression, on right-censored or (start, stop] rows.
 
-    `ties` is "efron" or "breslow". `init` gives starting values, as a list or a dict by
-    coefficient name, and `max_iter=0` evaluates everything there.
+    `ties` is "efron", "breslow", or one of the exact "discrete" and "marginal". `init` gives
+    starting values, as a list or a dict by coefficient name, and `max_iter=0` evaluates everything
+    there. `firth=True` adds Firth's penalty, which keeps every coefficient finite.
 
     >>> import riskset as rs
     >>> model = rs.CoxPH("Surv(time, status == 2) ~ age + strata(sex)")
@@ -109,3 +156,4 @@ class CoxPH(CoxModel):
     ties: str = "efron"
     max_iter: int = 50
     init: Sequence[float] | Mapping[str, float] | None = field(default=None, hash=False)
+    firth: bool = False

@@ -12,7 +12,7 @@ from .._errors import check_fraction
 from .._model import Immutable
 from .._report.report import Report, Reported
 from .._results import normal_limits, z_scores
-from .source import Scale, Source
+from .source import Areas, Scale, Source
 
 _TITLES = {"survival": "Survival", "failure": "Failure probability", "hazard": "Cumulative hazard"}
 
@@ -33,7 +33,7 @@ class Curves(Immutable, Reported):
     """
 
     def __init__(self, source: Source, scale: Scale) -> None:
-        self._source = source
+        self._source = source.viewed_as(scale)
         self._scale = scale
 
     def table(self) -> pd.DataFrame:
@@ -82,7 +82,9 @@ class Curves(Immutable, Reported):
         for fraction in fractions or [p]:
             check_fraction("p", fraction)
         crossings = np.stack([self._source.crossings(1 - q, midpoint) for q in fractions], axis=-1)
-        results = dict(zip(("estimate", "lower", "upper"), crossings.reshape(3, -1), strict=True))
+        results: dict[str, Any] = dict(
+            zip(("estimate", "lower", "upper"), crossings.reshape(3, -1), strict=True)
+        )
         if np.ndim(p):
             results = {"p": np.tile(fractions, len(self._source.keys)), **results}
         return self._source.keys.beside(results, len(fractions))
@@ -91,9 +93,14 @@ class Curves(Immutable, Reported):
         """The quantile at one half."""
         return self.quantile(0.5, midpoint)
 
+    def _areas(self, tau: float) -> Areas:
+        tau = as_time(tau, "tau")
+        self._source.check_follow_up(tau)
+        return self._source.areas(tau)
+
     def rmst(self, tau: float) -> pd.DataFrame:
         """The restricted mean survival time: the mean of the event time capped at `tau`."""
-        areas = self._source.areas(as_time(tau, "tau"))
+        areas = self._areas(tau)
         results = normal_limits(areas.estimate, np.sqrt(areas.variance), self._source.conf_level)
         return self._source.keys.beside(results)
 
@@ -104,7 +111,7 @@ class Curves(Immutable, Reported):
             raise ValueError(
                 "rmst_difference needs two or more curves. Put a group in the formula."
             )
-        areas = self._source.areas(as_time(tau, "tau"))
+        areas = self._areas(tau)
         estimate = areas.estimate[1:] - areas.estimate[0]
         std_error = np.sqrt(areas.difference_variance[1:])
         results = normal_limits(estimate, std_error, self._source.conf_level)

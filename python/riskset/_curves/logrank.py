@@ -10,7 +10,7 @@ import pandas as pd
 
 from .. import _core
 from .._data.limits import MAX_GROUPS
-from .._data.read import read_groups, refuse_offsets
+from .._data.read import read_groups, refuse_regression_terms
 from .._data.sample import Clusters, Sample
 from .._errors import DataError, FormulaError, check_choice, is_number, listing, quoted, warn
 from .._model import Fit, Model
@@ -47,7 +47,7 @@ class LogRank(Model):
                 'rho and gamma apply only with weighting="fleming-harrington". Add that.'
             )
         formula = self._request.formula
-        refuse_offsets(formula, "logrank_test")
+        refuse_regression_terms(formula, "logrank_test")
         if not formula.terms and not formula.is_open:
             raise FormulaError("The right side must name the groups to compare, as in '~ arm'.")
 

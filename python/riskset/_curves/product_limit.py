@@ -10,14 +10,14 @@ import pandas as pd
 
 from .. import _core
 from .._data.outcome import as_time
-from .._data.read import read_groups, refuse_offsets
+from .._data.read import read_groups, refuse_regression_terms
 from .._data.sample import Clusters, Rows, Sample
-from .._errors import check_choice, listing, show, warn
+from .._errors import check_choice, show, warn
 from .._model import Fit, Model
 from .._report.report import Report
 from .._types import Array, Data, Flags, Floats
 from .curves import Curves
-from .source import CONF_TYPES, Areas, Scale, Source, Steps, rescaled
+from .source import CONF_TYPES, Areas, Scale, Source, Steps, named_counts, rescaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,39 +33,23 @@ class ProductLimit(Source):
     def continued(self) -> Flags | None:
         return self.sample.continued(self.rows)
 
-    def _named_counts(self, counts: list[Floats]) -> dict[str, Array]:
-        """Counts are whole numbers unless they are weighted. `counts` is emptied as they convert."""
-        dtype = np.int64 if self.sample.rows.weight is None else np.float64
-        names = ("at_risk", "events", "censored")
-        return {name: counts.pop(0).astype(dtype, copy=False) for name in names}
-
     def fresh_steps(self) -> Steps:
         bounds, columns = _core.product_limit(
             self.rows, self.native == "hazard", self.clusters, self.continued
         )
         time, estimate, std_error = (columns.pop(0) for _ in range(3))
-        return Steps(bounds, time, estimate, std_error, self._named_counts(columns))
+        return Steps(bounds, time, estimate, std_error, named_counts(columns, self.rows))
 
     def counts_at(self, times: Floats) -> dict[str, Array]:
-        return self._named_counts(_core.counts_at(self.rows, self.continued, self.snapped(times)))
+        return named_counts(
+            _core.counts_at(self.rows, self.continued, self.snapped(times)), self.rows
+        )
 
     def areas(self, tau: float) -> Areas:
         steps = self.steps
         survival = rescaled(steps.estimate, self.native, "survival")
-        last = steps.bounds[1:] - 1
-        if (
-            short := (self.snapped(np.array([tau])) > steps.time[last]) & (survival[last] > 0)
-        ).any():
-            warn(
-                f"tau is past the last follow-up{self.naming(short)}, so the curve is carried on "
-                f"at its last value. Choose a tau of at most {show(steps.time[last][short].min())}."
-            )
         variances = _core.area_variances(self.rows, self.native == "hazard", self.clusters, tau)
         return Areas(_core.restricted_mean(steps.bounds, steps.time, survival, tau), *variances)
-
-    def naming(self, curves: Flags) -> str:
-        names = ", ".join(map(str, self.keys.columns))
-        return f" for `{names}` {listing(self.keys.index()[curves])}" if names else ""
 
     def check_for_early_zero(self) -> None:
         steps = self.steps
@@ -124,7 +108,7 @@ class CurveModel(Model):
         super().__post_init__()
         check_choice("conf_type", self.conf_type, self._conf_types)
         formula = self._request.formula
-        refuse_offsets(formula, type(self).__name__)
+        refuse_regression_terms(formula, type(self).__name__)
         # For curves, strata are only more groups.
         terms = (*formula.terms, *((column,) for column in formula.strata_columns()))
         request = replace(

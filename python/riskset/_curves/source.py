@@ -11,12 +11,16 @@ import numpy as np
 from .. import _core
 from .._data.grouping import Keys
 from .._data.outcome import snapped
+from .._data.sample import Rows
+from .._errors import listing, show, warn
 from .._results import critical_z
-from .._types import Array, Codes, Floats
+from .._types import Array, Codes, Flags, Floats
 
 Scale: TypeAlias = Literal["survival", "failure", "hazard"]
 
 CONF_TYPES = ("log-log", "log", "plain", "logit", "arcsine")
+# Values within this of a quantile's level are on it, whatever rounding did to the product.
+_ON_LEVEL = 1e-10
 
 
 class Steps(NamedTuple):
@@ -34,6 +38,14 @@ class Areas(NamedTuple):
     variance: Floats
     # Of each area less the first.
     difference_variance: Floats
+
+
+def named_counts(counts: list[Floats], rows: Rows) -> dict[str, Array]:
+    """Counts are whole numbers unless they are weighted. `counts` is emptied as they convert."""
+    dtype = np.int64 if rows.weight is None else np.float64
+    return {
+        name: counts.pop(0).astype(dtype, copy=False) for name in ("at_risk", "events", "censored")
+    }
 
 
 def rescaled(values: Floats, native: Scale, scale: Scale) -> Floats:
@@ -119,13 +131,39 @@ class Source(ABC):
     def counts_at(self, times: Floats) -> Mapping[str, Array]:
         return {}
 
-    def crossings(self, level: float, midpoint: bool) -> Floats:
+    def viewed_as(self, scale: Scale) -> "Source":
+        return self
+
+    def first_times(self, level: float) -> Floats:
         """When survival, its lower limit and its upper limit reach `level`: a row for each."""
         steps = self.steps
         band = self.band(steps.estimate, steps.std_error).columns("survival")
-        return np.stack(
-            [
-                _core.crossing(steps.bounds, steps.time, band[name], level, midpoint)
-                for name in ("estimate", "lower", "upper")
-            ]
-        )
+        parts = (band[name] for name in ("estimate", "lower", "upper"))
+        return np.stack([_core.crossing(steps.bounds, steps.time, part, level) for part in parts])
+
+    def last_times(self) -> Floats:
+        """When each curve's follow-up ends."""
+        return self.steps.time[self.steps.bounds[1:] - 1]
+
+    def crossings(self, level: float, midpoint: bool) -> Floats:
+        first = self.first_times(level + _ON_LEVEL)
+        if not midpoint:
+            return first
+        middle: Floats = (
+            first + np.fmin(self.first_times(level - _ON_LEVEL), self.last_times())
+        ) / 2
+        return middle
+
+    def check_follow_up(self, tau: float) -> None:
+        last = self.last_times()
+        if (short := self.snapped(np.array([tau])) > last).any():
+            short &= self.estimates_at(np.array([tau]), "survival") > 0
+        if short.any():
+            warn(
+                f"tau is past the last follow-up{self.naming(short)}, so the curve is carried on "
+                f"at its last value. Choose a tau of at most {show(last[short].min())}."
+            )
+
+    def naming(self, curves: Flags) -> str:
+        names = ", ".join(map(str, self.keys.columns))
+        return f" for `{names}` {listing(self.keys.index()[curves])}" if names else ""

@@ -6,13 +6,14 @@ described here, as products of parts, and Rust reads them straight into its one 
 
 import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, TypeAlias
 
 import pandas as pd
 
+from .. import _core
 from .._errors import DataError
 from .expression import Bound
 from .factors import Factor, NumericFactor, Part, Values, learn_factor, learn_strata
@@ -34,34 +35,53 @@ class Design:
     # The columns of each term, which is known by its factors.
     terms: Mapping[tuple[str, ...], range]
     offsets: tuple[NumericFactor, ...]
+    # For each `tt()` factor, the code of its function of time.
+    time_functions: Mapping[str, str] = field(default_factory=dict)
 
-    def columns_used(self) -> list[Hashable]:
+    def columns_used(self, offsets: bool = True) -> list[Hashable]:
+        factors = (*self.factors.values(), *(self.offsets if offsets else ()))
+        return [column for factor in factors for column in factor.sources]
+
+    def sources(self, column: int) -> set[Hashable]:
+        """The columns of the table that one column of the design is made from."""
+        return {name for text, _ in self.recipes[column] for name in self.factors[text].sources}
+
+    def with_terms(self, terms: Sequence[tuple[str, ...]]) -> "Design":
+        columns = [j for term in terms for j in self.terms[term]]
+        ends = [0, *itertools.accumulate(len(self.terms[term]) for term in terms)]
+        return replace(
+            self,
+            factors={text: self.factors[text] for term in terms for text in term},
+            names=tuple(self.names[j] for j in columns),
+            recipes=tuple(self.recipes[j] for j in columns),
+            terms={term: range(ends[k], ends[k + 1]) for k, term in enumerate(terms)},
+        )
+
+    def assemble(self, values: Mapping[str, Values], columns: Iterable[int]) -> list[Column]:
         return [
-            column
-            for factor in (*self.factors.values(), *self.offsets)
-            for expression in (
-                (factor.expression,) if isinstance(factor, NumericFactor) else factor.expressions
-            )
-            for column in expression.columns
+            [self.factors[text].part(values[text], choice) for text, choice in self.recipes[j]]
+            for j in columns
         ]
 
-    def assemble(self, values: Mapping[str, Values]) -> list[Column]:
-        return [
-            [self.factors[text].part(values[text], choice) for text, choice in recipe]
-            for recipe in self.recipes
-        ]
+    def evaluate(
+        self, frame: Frame, scope: Mapping[str, Any], columns: Sequence[int]
+    ) -> list[Column]:
+        needed = dict.fromkeys(text for j in columns for text, _ in self.recipes[j])
+        return self.assemble(
+            {text: self.factors[text].evaluate(frame, scope) for text in needed}, columns
+        )
 
-    def evaluate(self, frame: Frame, scope: Mapping[str, Any]) -> list[Column]:
-        return self.assemble({text: f.evaluate(frame, scope) for text, f in self.factors.items()})
-
-    def evaluate_offsets(self, frame: Frame, scope: Mapping[str, Any]) -> list[Column]:
+    def evaluate_offset(self, frame: Frame, scope: Mapping[str, Any]) -> Column | None:
+        """The sum of the offsets."""
         columns: list[Column] = []
         for offset in self.offsets:
             values = offset.evaluate(frame, scope)
             if list(values) != [None]:
                 raise DataError(f"offset({offset.expression.text}) must be a single column.")
             columns.append([offset.part(values, None)])
-        return columns
+        if len(columns) > 1:
+            return [(_core.combine(columns, [1.0] * len(columns), len(frame)), None)]
+        return columns[0] if columns else None
 
 
 def learn_design(
@@ -115,7 +135,7 @@ def learn_design(
     design = Design(
         factors, tuple(recipes), tuple(recipes.values()), ranges, tuple(map(NumericFactor, offsets))
     )
-    return design, design.assemble(values)
+    return design, design.assemble(values, range(len(recipes)))
 
 
 @lru_cache(maxsize=256)

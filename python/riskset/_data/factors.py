@@ -32,6 +32,10 @@ class NumericFactor:
     state: Mapping[str, Any] = field(default_factory=dict)
 
     @property
+    def sources(self) -> tuple[Hashable, ...]:
+        return self.expression.columns
+
+    @property
     def spans_constant(self) -> bool:
         return self.spare is not None
 
@@ -64,6 +68,10 @@ class CategoricalFactor:
     contrasts: Any = None
     state: Mapping[str, Any] = field(default_factory=dict)
     spans_constant = True
+
+    @property
+    def sources(self) -> tuple[Hashable, ...]:
+        return tuple(name for expression in self.expressions for name in expression.columns)
 
     def width(self, reduced: bool) -> int:
         return len(self.levels) - reduced

@@ -43,9 +43,25 @@ class Formula:
         single = (self.start, self.stop, self.event, self.cluster)
         yield from filter(None, (*single, *self.factors(), *self.strata_columns(), *self.offsets))
 
+    def text_with(self, whole: str, terms: Iterable[tuple[str, ...]]) -> str:
+        """The text of a formula like `whole`, which this one was read from, but with only `terms`."""
+        written = {factor.text: _written(factor) for factor in self.factors()}
+        parts = [":".join(written.get(text) or f"`{text}`" for text in term) for term in terms]
+        parts += [text for text, _ in self.strata]
+        parts += [f"offset({_written(offset).strip('{}')})" for offset in self.offsets]
+        parts += [f"cluster({_written(self.cluster).strip('{}')})"] if self.cluster else []
+        return f"{_sides(whole)[0].strip()} ~ {' + '.join(parts) or 1}"
+
     def closed(self, columns: Iterable[str]) -> "Formula":
         """The formula with `.` standing for these columns."""
         return _with_terms(self, tuple(columns))
+
+
+def _written(factor: Expression) -> str:
+    if factor.tree is None:
+        is_plain = factor.text.isidentifier() and not keyword.iskeyword(factor.text)
+        return factor.text if is_plain else f"`{factor.text}`"
+    return factor.text if isinstance(factor.tree, ast.Call) else f"{{{factor.text}}}"
 
 
 @lru_cache(maxsize=256)

@@ -1,23 +1,25 @@
 """The one path from a table and a formula to a validated sample."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
 from .. import _core
 from .._errors import DataError, FormulaError, counted, join, listing, quoted, warn
-from .._types import Array, Codes, Data
+from .._types import Array, Data
 from .columns import Labels
-from .design import Column, Design, learn_design
+from .design import Column, learn_design
 from .expression import Bound, Expression
 from .formula import Formula, Scope, special
 from .frame import Frame
-from .grouping import UNGROUPED, Keys, group_rows, labels_of, match_groups
+from .grouping import UNGROUPED, group_rows, labels_of
+from .newdata import Coder
 from .outcome import Outcome
 from .sample import Clusters, Placement, Rows, Sample
 from .table import Table
+from .varying import tt_parts
 
 Result = TypeVar("Result")
 
@@ -38,53 +40,19 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Coder:
-    """Turns new rows into the columns and strata of a fit."""
-
-    design: Design
-    strata: tuple[Bound, ...]
-    strata_keys: Keys
-    scope: Scope
-
-    def read(self, data: Data, needs_strata: bool) -> "NewRows":
-        """Rows with a missing value are left out, to come back as NaN.
-
-        Strata are checked whenever their columns are there, even if the result does not need them.
-        """
-        table = Table(data)
-        names = [name for stratum in self.strata for name in stratum.columns]
-        strata = self.strata if needs_strata or all(name in table for name in names) else ()
-        frame = Frame(table, [*self.design.columns_used(), *(names if strata else ())])
-
-        def build() -> NewRows:
-            placement = Placement(frame.index, frame.kept)
-            if not len(frame):
-                nothing: list[Column] = [[(np.empty(0), None)]]
-                return NewRows(nothing * len(self.design.names), [], None, 0, placement)
-            stratum = match_groups(group_rows(strata, frame, self.scope), self.strata_keys, frame)
-            columns = self.design.evaluate(frame, self.scope)
-            offsets = self.design.evaluate_offsets(frame, self.scope)
-            return NewRows(columns, offsets, stratum, len(frame), placement)
-
-        return frame.settle(build)
-
-
-@dataclass(frozen=True)
-class NewRows:
-    columns: list[Column]
-    offsets: list[Column]
-    stratum: Codes | None
-    size: int
-    placement: Placement
-
-
-@dataclass(frozen=True)
 class Covariates:
     """They may be views of the user's table, so they must be copied before a fit returns."""
 
     columns: list[Column]
     offset: Column | None
     coder: Coder
+
+    def with_terms(self, terms: Sequence[tuple[str, ...]]) -> "Covariates":
+        design = self.coder.design
+        columns = [self.columns[j] for term in terms for j in design.terms[term]]
+        return Covariates(
+            columns, self.offset, replace(self.coder, design=design.with_terms(terms))
+        )
 
 
 def read_groups(request: Request, data: Data) -> Sample:
@@ -133,7 +101,13 @@ class _Reader:
         if formula.is_open:
             formula = formula.closed(n for n in table.names if isinstance(n, str) and n not in used)
         self.formula = formula
-        self.factors = {f.text: bind(f) for f in formula.factors() if not special(f)}
+        self.factors, self.time_functions = {}, {}
+        for factor in formula.factors():
+            if parts := tt_parts(factor):
+                self.factors[factor.text] = replace(bind(parts[0]), text=factor.text)
+                self.time_functions[factor.text] = parts[1]
+            elif not special(factor):
+                self.factors[factor.text] = bind(factor)
         self.strata_columns = tuple(dict.fromkeys(c for cs in self.strata.values() for c in cs))
         self.frame = Frame(table, used)
 
@@ -218,12 +192,16 @@ class _Reader:
         design, columns = learn_design(
             terms, self.factors, self.strata, self.offsets, frame, self.scope
         )
-        offsets = design.evaluate_offsets(frame, self.scope)
-        if len(offsets) > 1:
-            offsets = [[(_core.combine(offsets, [1.0] * len(offsets), len(frame)), None)]]
+        design = replace(design, time_functions=self.time_functions)
+        offset = design.evaluate_offset(frame, self.scope)
         self._doubt_use_of_exit_time()
-        coder = Coder(design, self.strata_columns, sample.strata.keys, self.scope)
-        return Covariates(columns, offsets[0] if offsets else None, coder)
+        mixed = [sources for j in range(len(design.names)) if len(sources := design.sources(j)) > 1]
+        mixed += [
+            set(stratum.columns) for stratum in self.strata_columns if stratum.tree is not None
+        ]
+        retained = {name: frame[name].copy() for name in set().union(*mixed)}
+        coder = Coder(design, self.strata_columns, sample.strata.keys, self.scope, retained)
+        return Covariates(columns, offset, coder)
 
     def _doubt_use_of_exit_time(self) -> None:
         # In `stop - start` or `age + years`, one column is known on entry and is a fair covariate.
@@ -239,6 +217,8 @@ class _Reader:
             )
 
 
-def refuse_offsets(formula: Formula, user: str) -> None:
-    if formula.offsets:
-        raise FormulaError(f"{user} takes no offset(). Take it out of the formula, or use CoxPH.")
+def refuse_regression_terms(formula: Formula, user: str) -> None:
+    if formula.offsets or any(map(tt_parts, formula.factors())):
+        raise FormulaError(
+            f"{user} takes no offset() or tt(). Take it out of the formula, or use CoxPH."
+        )

@@ -28,6 +28,14 @@ class Rows(NamedTuple):
     def within(self, grouping: Grouping) -> "Rows":
         return self._replace(stratum=grouping.codes, strata=len(grouping))
 
+    def has_strata_of(self, other: "Rows") -> bool:
+        """Whether the same rows are together, however the strata are numbered."""
+        if self.stratum is None or other.stratum is None or self.strata != other.strata:
+            return self.strata == other.strata
+        matching = np.empty(self.strata, np.uint32)
+        matching[self.stratum] = other.stratum
+        return np.array_equal(matching[self.stratum], other.stratum)
+
     def take(self, rows: Array) -> "Rows":
         def part(values: Array | None) -> Array | None:
             return None if values is None else values[rows]

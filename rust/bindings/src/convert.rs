@@ -48,6 +48,13 @@ pub fn interruptible<T: Send>(
     signal.into_inner().map_or_else(|| result.map_err(raise), Err)
 }
 
+pub fn arrays<'py>(
+    py: Python<'py>,
+    vectors: impl IntoIterator<Item = Vec<f64>>,
+) -> Vec<Out<'py, f64>> {
+    vectors.into_iter().map(|vector| vector.into_pyarray(py)).collect()
+}
+
 pub fn matrix_out<'py>(py: Python<'py>, matrix: &Matrix) -> OutMatrix<'py> {
     Array2::from_shape_fn(matrix.shape(), |index| matrix[index]).into_pyarray(py)
 }

@@ -1,60 +1,96 @@
 //! Cox regression.
 
+use std::sync::Arc;
+
 use numpy::{IntoPyArray, PyReadonlyArray2};
 use pyo3::prelude::*;
 use riskset_core::cox::{self, Options, Ties};
-use riskset_core::linalg::{self, RowMatrix};
+use riskset_core::linalg::{self, Cholesky, RowMatrix};
+use riskset_core::newton;
 use riskset_core::table::Column;
 
 use crate::convert::{
-    In, Out, OutMatrix, PyClusters, PyColumn, PyRows, interruptible, matrix_in, matrix_out, raise,
-    unknown, with_columns,
+    In, Out, OutMatrix, PyClusters, PyColumn, PyRows, interruptible, matrix_in, matrix_out,
+    optional, raise, unknown, with_columns,
 };
 
 #[pyclass(frozen, module = "riskset._core")]
-pub struct Cox(cox::Cox);
+pub struct Cox(pub Arc<cox::Cox>);
 
 #[derive(IntoPyObject)]
-pub struct Fitted<'py> {
+pub struct Evaluation<'py> {
+    loglik: f64,
+    score: Out<'py, f64>,
+    information: OutMatrix<'py>,
+}
+
+impl<'py> Evaluation<'py> {
+    pub fn new(py: Python<'py>, found: newton::Evaluation) -> Self {
+        let information = matrix_out(py, &found.information);
+        Self { loglik: found.loglik, score: found.score.into_pyarray(py), information }
+    }
+}
+
+#[derive(IntoPyObject)]
+pub struct Maximum<'py> {
     coef: Out<'py, f64>,
     cov: OutMatrix<'py>,
-    loglik: f64,
+    at: Evaluation<'py>,
     iterations: usize,
     converged: bool,
     infinite: Vec<usize>,
-    estimable: Vec<usize>,
-    null_loglik: f64,
-    null_score: Out<'py, f64>,
-    null_information: OutMatrix<'py>,
+}
+
+impl<'py> Maximum<'py> {
+    pub fn new(py: Python<'py>, found: newton::Maximum) -> Self {
+        Self {
+            coef: found.parameters.into_pyarray(py),
+            cov: matrix_out(py, &found.covariance),
+            at: Evaluation::new(py, found.evaluation),
+            iterations: found.iterations,
+            converged: found.converged,
+            infinite: found.infinite,
+        }
+    }
+}
+
+/// `riskset._cox.likelihood.Inputs`.
+#[derive(FromPyObject)]
+pub struct Inputs<'py> {
+    rows: PyRows<'py>,
+    columns: Vec<PyColumn<'py>>,
+    offset: Option<PyColumn<'py>>,
+    ties: String,
+    varying: Vec<(usize, In<'py, f64>)>,
+    centres: Option<In<'py, f64>>,
 }
 
 #[pymethods]
 impl Cox {
-    /// `centres` is for columns that were centred by an earlier instance.
     #[new]
-    fn new(
-        py: Python,
-        rows: PyRows,
-        columns: Vec<PyColumn>,
-        offset: Option<PyColumn>,
-        ties: &str,
-        centres: Option<In<f64>>,
-    ) -> PyResult<Self> {
-        let ties = match ties {
+    fn new(py: Python, inputs: Inputs) -> PyResult<Self> {
+        let ties = match inputs.ties.as_str() {
             "breslow" => Ties::Breslow,
             "efron" => Ties::Efron,
+            "discrete" => Ties::Discrete,
+            "marginal" => Ties::Marginal,
             other => return Err(unknown(other)),
         };
-        let (rows, offset) = (rows.view()?, offset.as_ref().map(PyColumn::view).transpose()?);
+        let (rows, offset) =
+            (inputs.rows.view()?, inputs.offset.as_ref().map(PyColumn::view).transpose()?);
         let offset = offset.as_deref();
         let build =
             |columns: &[&dyn Column]| py.detach(|| cox::Cox::new(&rows, columns, offset, ties));
-        let cox = with_columns(&columns, build)?.map_err(raise)?;
-        let Some(centres) = centres else { return Ok(Self(cox)) };
-        let mut values = centres.as_slice()?.to_vec();
-        values.extend([0.0; RowMatrix::SLACK]);
-        let columns = cox.centres().columns();
-        Ok(Self(cox.with_centres(RowMatrix::from_padded(values, columns))))
+        let mut cox = with_columns(&inputs.columns, build)?.map_err(raise)?;
+        for (column, at_ticks) in &inputs.varying {
+            cox.vary_with_time(*column, at_ticks.as_slice()?);
+        }
+        if let Some(centres) = optional(&inputs.centres)? {
+            let (values, columns) =
+                ([centres, &[0.0; RowMatrix::SLACK]].concat(), cox.centres().columns());
+            cox = cox.with_centres(RowMatrix::from_padded(values, columns));
+        }
+        Ok(Self(Arc::new(cox)))
     }
 
     fn fit<'py>(
@@ -62,41 +98,78 @@ impl Cox {
         py: Python<'py>,
         init: Option<Vec<f64>>,
         max_iterations: usize,
-    ) -> PyResult<Fitted<'py>> {
+        firth: bool,
+    ) -> PyResult<(Maximum<'py>, Vec<usize>, Evaluation<'py>)> {
         let cox::Fit { maximum, estimable, null } = interruptible(py, |interrupted| {
-            self.0.fit(Options { init: init.as_deref(), max_iterations, interrupted })
+            self.0.fit(Options { init: init.as_deref(), max_iterations, firth, interrupted })
         })?;
-        Ok(Fitted {
-            coef: maximum.parameters.into_pyarray(py),
-            cov: matrix_out(py, &maximum.covariance),
-            loglik: maximum.evaluation.loglik,
-            iterations: maximum.iterations,
-            converged: maximum.converged,
-            infinite: maximum.infinite,
-            estimable,
-            null_loglik: null.loglik,
-            null_score: null.score.into_pyarray(py),
-            null_information: matrix_out(py, &null.information),
-        })
+        Ok((Maximum::new(py, maximum), estimable, Evaluation::new(py, null)))
+    }
+
+    fn fit_within<'py>(
+        &self,
+        py: Python<'py>,
+        start: Vec<f64>,
+        free: Vec<usize>,
+        estimable: Vec<usize>,
+        max_iterations: usize,
+        firth: bool,
+    ) -> PyResult<Maximum<'py>> {
+        let maximum = interruptible(py, |interrupted| {
+            self.0.fit_within(
+                start,
+                &free,
+                &estimable,
+                Options { init: None, max_iterations, firth, interrupted },
+            )
+        })?;
+        Ok(Maximum::new(py, maximum))
+    }
+
+    fn evaluate<'py>(
+        &self,
+        py: Python<'py>,
+        coef: Vec<f64>,
+        weights: Option<In<'py, f64>>,
+    ) -> PyResult<Evaluation<'py>> {
+        let weights = optional(&weights)?;
+        Ok(Evaluation::new(py, py.detach(|| self.0.evaluate_weighted(&coef, weights))))
     }
 
     fn score_variance<'py>(
         &self,
         py: Python<'py>,
-        coef: In<'py, f64>,
+        coef: Vec<f64>,
         clusters: PyClusters<'py>,
     ) -> PyResult<OutMatrix<'py>> {
-        let (coef, clusters) = (coef.as_slice()?, clusters.view()?);
-        Ok(matrix_out(py, &py.detach(|| self.0.score_variance(coef, &clusters))))
+        let clusters = clusters.view()?;
+        Ok(matrix_out(py, &py.detach(|| self.0.score_variance(&coef, &clusters))))
     }
 
-    fn linear_predictor<'py>(
+    fn concordance(&self, py: Python, coef: Vec<f64>, clusters: PyClusters) -> PyResult<[f64; 2]> {
+        let clusters = clusters.view()?;
+        Ok(py.detach(|| self.0.concordance(&coef, &clusters)))
+    }
+
+    fn linear_predictor<'py>(&self, py: Python<'py>, coef: Vec<f64>) -> Out<'py, f64> {
+        py.detach(|| self.0.linear_predictor(&coef)).into_pyarray(py)
+    }
+
+    fn expected_events<'py>(&self, py: Python<'py>, coef: Vec<f64>) -> Out<'py, f64> {
+        py.detach(|| self.0.expected_events(&coef)).into_pyarray(py)
+    }
+
+    fn score_residuals<'py>(&self, py: Python<'py>, coef: Vec<f64>) -> Out<'py, f64> {
+        py.detach(|| self.0.score_residuals(&coef)).into_vec().into_pyarray(py)
+    }
+
+    fn schoenfeld_residuals<'py>(
         &self,
         py: Python<'py>,
-        coef: In<'py, f64>,
-    ) -> PyResult<Out<'py, f64>> {
-        let coef = coef.as_slice()?;
-        Ok(py.detach(|| self.0.linear_predictor(coef)).into_pyarray(py))
+        coef: Vec<f64>,
+    ) -> (Out<'py, u32>, Out<'py, f64>) {
+        let (rows, residuals) = py.detach(|| self.0.schoenfeld_residuals(&coef));
+        (rows.into_pyarray(py), residuals.into_vec().into_pyarray(py))
     }
 
     fn centred_column<'py>(&self, py: Python<'py>, column: usize) -> Out<'py, f64> {
@@ -111,4 +184,13 @@ impl Cox {
 #[pyfunction]
 pub fn quadratic_form(vector: Vec<f64>, variance: PyReadonlyArray2<f64>) -> (f64, usize) {
     linalg::quadratic_form(&vector, &matrix_in(&variance))
+}
+
+#[pyfunction]
+pub fn generalised_inverse<'py>(
+    py: Python<'py>,
+    matrix: PyReadonlyArray2<'py, f64>,
+) -> (OutMatrix<'py>, Vec<usize>) {
+    let factor = Cholesky::of(&matrix_in(&matrix));
+    (matrix_out(py, &factor.inverse()), factor.kept())
 }

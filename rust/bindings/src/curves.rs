@@ -6,15 +6,22 @@ use riskset_core::curves::{self, Estimator, Interval, Steps};
 use riskset_core::logrank::{self, Weighting};
 
 use crate::convert::{
-    In, Out, OutMatrix, PyClusters, PyRows, matrix_out, optional, raise, unknown,
+    In, Out, OutMatrix, PyClusters, PyRows, arrays, matrix_out, optional, raise, unknown,
 };
 
 fn estimator(of_hazard: bool) -> Estimator {
     if of_hazard { Estimator::NelsonAalen } else { Estimator::KaplanMeier }
 }
 
-fn arrays<'py>(py: Python<'py>, vectors: impl IntoIterator<Item = Vec<f64>>) -> Vec<Out<'py, f64>> {
-    vectors.into_iter().map(|vector| vector.into_pyarray(py)).collect()
+pub fn interval(conf_type: &str) -> PyResult<Interval> {
+    match conf_type {
+        "plain" => Ok(Interval::Plain),
+        "log" => Ok(Interval::Log),
+        "log-log" => Ok(Interval::LogLog),
+        "logit" => Ok(Interval::Logit),
+        "arcsine" => Ok(Interval::Arcsine),
+        other => Err(unknown(other)),
+    }
 }
 
 #[pyfunction]
@@ -71,14 +78,7 @@ pub fn limits<'py>(
     z: f64,
     ceiling: f64,
 ) -> PyResult<Vec<Out<'py, f64>>> {
-    let interval = match conf_type {
-        "plain" => Interval::Plain,
-        "log" => Interval::Log,
-        "log-log" => Interval::LogLog,
-        "logit" => Interval::Logit,
-        "arcsine" => Interval::Arcsine,
-        other => return Err(unknown(other)),
-    };
+    let interval = interval(conf_type)?;
     let (estimate, std_error) = (estimate.as_slice()?, std_error.as_slice()?);
     Ok(arrays(py, py.detach(|| curves::limits(estimate, std_error, interval, z, ceiling))))
 }
@@ -102,11 +102,10 @@ pub fn crossing<'py>(
     time: In<'py, f64>,
     survival: In<'py, f64>,
     level: f64,
-    midpoint: bool,
 ) -> PyResult<Out<'py, f64>> {
     let steps = Steps { bounds: bounds.as_slice()?, time: time.as_slice()? };
     let survival = survival.as_slice()?;
-    Ok(py.detach(|| steps.crossing(survival, level, midpoint)).into_pyarray(py))
+    Ok(py.detach(|| steps.crossing(survival, level)).into_pyarray(py))
 }
 
 #[pyfunction]

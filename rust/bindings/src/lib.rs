@@ -6,11 +6,12 @@ mod curves;
 mod data;
 #[cfg(target_os = "linux")]
 mod huge_pages;
+mod predict;
 
 #[pyo3::pymodule]
 mod _core {
     #[pymodule_export]
-    use crate::cox::{Cox, quadratic_form};
+    use crate::cox::{Cox, generalised_inverse, quadratic_form};
     #[pymodule_export]
     use crate::curves::{
         area_variances, counts_at, crossing, limits, locate, product_limit, rank_sums,
@@ -20,4 +21,6 @@ mod _core {
     use crate::data::{
         all_finite, combine, continued, dense_codes, overlaps, set_threads, threads, timeline,
     };
+    #[pymodule_export]
+    use crate::predict::{Baseline, Predicted};
 }

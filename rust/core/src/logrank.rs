@@ -123,9 +123,8 @@ impl Comparison {
             total.iter_mut().zip(sum).for_each(|(total, &sum)| total.merge(sum));
         });
         let kept = shares.columns();
-        let lengths = chunks.iter().map(|chunk| kept * chunk.slots.len());
         let tasks =
-            chunks.iter().zip(carries).zip(parallel::split(shares.rows_from_mut(1), lengths));
+            chunks.iter().zip(carries).zip(chunks.split_slots(shares.rows_from_mut(1), kept));
         let pieces =
             parallel::map(tasks, |((chunk, carry), shares)| self.sweep_chunk(chunk, carry, shares));
         let total = |part: fn(&RankSums) -> &[f64]| {

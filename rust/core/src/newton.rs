@@ -1,6 +1,6 @@
 //! The one optimiser: Newton's method with a backtracking line search.
 
-use crate::linalg::{Cholesky, Matrix, dot};
+use crate::linalg::{Cholesky, Matrix, add_scaled, dot};
 use crate::{Error, Result};
 
 /// Converged means that the next step is under 1e-7 of a standard error; this is its square.
@@ -25,6 +25,16 @@ pub struct Evaluation {
 }
 
 impl Evaluation {
+    pub fn zero(size: usize) -> Self {
+        Self { loglik: 0.0, score: vec![0.0; size], information: Matrix::zeros(size, size) }
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.loglik += other.loglik;
+        add_scaled(&mut self.score, 1.0, &other.score);
+        self.information += &other.information;
+    }
+
     pub fn is_finite(&self) -> bool {
         self.loglik.is_finite()
             && self.score.iter().all(|value| value.is_finite())
@@ -41,6 +51,8 @@ pub struct Settings<'a> {
     pub unit: f64,
     /// Whether evaluations are cheap enough to take one step more than convergence needs.
     pub polish: bool,
+    /// False where a penalty keeps the maximum finite, and slow steps are no sign of anything.
+    pub may_be_infinite: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -88,7 +100,7 @@ pub fn maximise(
     if !at_start.is_finite() {
         return Err(Error::Overflow);
     }
-    let Settings { free, max_iterations, unit, polish } = settings;
+    let Settings { free, max_iterations, unit, polish, may_be_infinite } = settings;
     let first_information = at_start.information.clone();
     let mut point = Point::new(start, at_start, free);
     let mut iterations = 0;
@@ -109,7 +121,7 @@ pub fn maximise(
         };
         let level = next.decrement < next.noise(unit);
         infinite.clear();
-        if level || iterations >= 15 {
+        if may_be_infinite && (level || iterations >= 15) {
             infinite.extend(free.iter().copied().filter(running));
         }
         point = next;

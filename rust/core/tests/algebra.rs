@@ -1,6 +1,6 @@
 //! The kernels and the optimiser against their definitions.
 
-use riskset_core::linalg::{Cholesky, Gram, Lanes, LogSum, Matrix, RowMatrix, exp};
+use riskset_core::linalg::{Cholesky, Gram, Lanes, LogSum, Matrix, RowMatrix, exponentiate};
 use riskset_core::newton::{Evaluation, Maximum, Settings, maximise};
 
 fn table(rows: usize, columns: usize) -> RowMatrix {
@@ -50,6 +50,12 @@ fn cholesky_drops_the_later_of_dependent_columns() {
 
 #[test]
 fn exp_matches_the_system_library() {
+    let exp = |x: f64| {
+        let mut values = [x; 5];
+        exponentiate(&mut values, 0.0);
+        assert_eq!(values[0], values[4]);
+        values[0]
+    };
     for x in (-70_000..70_000).map(|step| f64::from(step) * 0.010_001) {
         assert!((exp(x) / x.exp() - 1.0).abs() <= 2.0 * f64::EPSILON, "at {x}");
     }
@@ -74,7 +80,13 @@ fn fit_binomial(successes: f64, trials: f64, start: f64) -> Maximum {
             information: Matrix::full(1, 1, trials * p * q),
         })
     };
-    let settings = Settings { free: &[0], max_iterations: 50, unit: 1.0, polish: false };
+    let settings = Settings {
+        free: &[0],
+        max_iterations: 50,
+        unit: 1.0,
+        polish: false,
+        may_be_infinite: true,
+    };
     maximise(objective, vec![start], objective(&[start]).unwrap(), settings).unwrap()
 }
 

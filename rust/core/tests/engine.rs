@@ -92,22 +92,14 @@ fn check_sweeps(data: &Data, grid: Grid) {
     let columns = 19;
     let (lanes, mut table) = (Lanes::new(columns), RowMatrix::zeros(sets.rows(), columns));
     (0..sets.rows()).for_each(|at| table.row_mut(at).fill(2.0));
-    let carried = chunks.iter().map(|chunk| {
-        let sum_over = |(origin, rows)| {
-            let mut sum = lanes.zeros();
-            table.strided().add_rows(&rows, 0, &values, &mut sum);
-            (origin, sum)
-        };
-        chunk.carried().into_iter().map(sum_over).collect()
-    });
-    let carries = chunks.carries(carried, lanes.zeros(), |total, sum| lanes.add(total, 1.0, sum));
+    let carries = sets.row_carries(&chunks, table.strided(), &values);
     let mut rows_passed = 0;
     for (chunk, carry) in chunks.iter().zip(carries) {
         sets.gather_rows(chunk, table.strided(), &values, &carry, |found| {
             rows_passed += found.rows.len();
             for (index, slot) in found.slots.enumerate() {
                 let last = index * lanes.width() + columns - 1;
-                assert_eq!(found.at_risk[last], 2.0 * sums[slot].total());
+                assert_eq!(found.survivors[last], 2.0 * sums[slot].survivors);
                 assert_eq!(found.failing[last], 2.0 * sums[slot].failing);
             }
         });

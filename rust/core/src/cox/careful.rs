@@ -4,10 +4,11 @@
 //! is ever taken out of a sum.
 
 use super::Cox;
-use super::ties::TieSums;
-use crate::linalg::{Isa, LogSum, Matrix, add_scaled, dot};
+use super::means::{Means, between, shares};
+use super::ties::Weighing;
+use crate::linalg::{Matrix, add_scaled};
 use crate::newton::Evaluation;
-use crate::risk::{Accumulator, RiskSum};
+use crate::risk::Accumulator;
 
 /// A weighted mean, with the variance too where that is asked for.
 #[derive(Debug, Clone)]
@@ -48,18 +49,6 @@ impl Accumulator for Moments {
     }
 }
 
-/// The logarithm of the sum of two weights, and each one's share of it.
-fn shares(log_a: f64, log_b: f64) -> (f64, [f64; 2]) {
-    let ratio = (-(log_a - log_b).abs()).exp();
-    let (large, small) = ((1.0 + ratio).recip(), ratio / (1.0 + ratio));
-    (log_a.max(log_b) + ratio.ln_1p(), if log_a >= log_b { [large, small] } else { [small, large] })
-}
-
-/// A weighted mean of two numbers, measured from the heavier so that a far, light one is harmless.
-fn between(a: f64, b: f64, [share_a, share_b]: [f64; 2]) -> f64 {
-    if share_a >= share_b { a + share_b * (b - a) } else { b + share_a * (a - b) }
-}
-
 /// `total += weight * (a - b)(a - b)'`.
 fn add_square(total: &mut [f64], weight: f64, a: &[f64], b: &[f64]) {
     for (i, row) in total.chunks_exact_mut(a.len().max(1)).enumerate() {
@@ -68,74 +57,35 @@ fn add_square(total: &mut [f64], weight: f64, a: &[f64], b: &[f64]) {
     }
 }
 
-/// One risk set, scaled so that its total risk is 1.
-pub struct RiskSet {
-    pub log_total: f64,
-    pub risk: RiskSum,
-    pub ties: TieSums,
-    pub survivors: Moments,
-    pub failing: Moments,
-}
-
-impl RiskSet {
-    /// The point that lies the given shares of the way between the survivors' mean and the failing's.
-    pub fn mean(&self, shares: [f64; 2]) -> Vec<f64> {
-        let total = shares[0] + shares[1];
-        let shares = shares.map(|share| share / total);
-        let means = self.survivors.mean.iter().zip(&self.failing.mean);
-        means.map(|(&survivors, &failing)| between(survivors, failing, shares)).collect()
-    }
-
-    /// [`Self::mean`] over the denominators, weighted by the sums `of_survivors` and `of_failing`.
-    fn tied_mean(&self, of_survivors: f64, of_failing: f64) -> Vec<f64> {
-        self.mean([of_survivors * self.risk.survivors, of_failing * self.risk.failing])
-    }
-
-    /// The mean that an event is compared with.
-    pub fn event_mean(&self) -> Vec<f64> {
-        self.tied_mean(self.ties.hazard, self.ties.own_hazard)
-    }
-
-    /// The mean that goes with a survivor's hazard.
-    pub fn hazard_mean(&self) -> Vec<f64> {
-        self.tied_mean(self.ties.squares[0], self.ties.squares[1])
-    }
-
-    /// The mean that goes with a failing row's hazard.
-    pub fn own_hazard_mean(&self) -> Vec<f64> {
-        self.tied_mean(self.ties.squares[1], self.ties.squares[2])
-    }
-}
-
 /// The model at one set of coefficients.
 pub struct State<'a> {
-    pub cox: &'a Cox,
-    pub predictor: Vec<f64>,
-    pub slots: Vec<RiskSet>,
+    cox: &'a Cox,
+    predictor: Vec<f64>,
+    pub means: Means,
 }
 
 impl<'a> State<'a> {
     pub fn new(cox: &'a Cox, coefficients: &[f64]) -> Self {
-        let Cox { sets, covariates, .. } = cox;
-        let columns = covariates.columns();
-        let predictor = (0..sets.rows()).map(|at| dot(covariates.row(at), coefficients)).collect();
-        let mut state = Self { cox, predictor, slots: Vec::new() };
-
+        let (sets, columns) = (&cox.sets, cox.covariates.columns());
+        let means = Means::zeros(sets.slots(), columns);
+        let mut state = Self { cox, predictor: cox.predictor(coefficients), means };
         let mut survivors = vec![Moments::of_mean(columns); sets.slots()];
         cox.nested().gather(
             &mut Moments::of_mean(columns),
             |sum, position| state.add_row(sum, position),
             |sum, slot| survivors[slot].add(sum.log_weight, &sum.mean),
         );
-        let risk_set = |(slot, survivors): (usize, Moments)| {
-            let mut failing = Moments::of_mean(columns);
+        let mut failing = Moments::of_mean(columns);
+        for (slot, survivors) in survivors.into_iter().enumerate() {
+            failing.clear();
             sets.events(slot).for_each(|position| state.add_row(&mut failing, position));
-            let (log_total, shares) = shares(survivors.log_weight, failing.log_weight);
-            let risk = RiskSum { survivors: shares[0], failing: shares[1] };
-            let ties = cox.ties.failures(sets, slot).sums(Isa::PORTABLE, risk);
-            RiskSet { log_total, risk, ties, survivors, failing }
-        };
-        state.slots = survivors.into_iter().enumerate().map(risk_set).collect();
+            state.means.set(
+                slot,
+                [survivors.log_weight, failing.log_weight],
+                &survivors.mean,
+                &failing.mean,
+            );
+        }
         state
     }
 
@@ -144,44 +94,39 @@ impl<'a> State<'a> {
         sum.add(log_weight, self.cox.covariates.row(position));
     }
 
-    pub fn evaluate(&self) -> Evaluation {
-        let sets = &self.cox.sets;
-        let columns = self.cox.covariates.columns();
-        let (mut loglik, mut logs) = (0.0, LogSum::default());
-        let mut score = vec![0.0; columns];
+    /// A risk set's variance is that within its parts plus that between their means.
+    pub fn evaluate(&self, weighing: Weighing) -> Evaluation {
+        let Cox { sets, covariates, .. } = self.cox;
+        let columns = covariates.columns();
+        let mut total = Evaluation::zero(columns);
         let mut information = vec![0.0; columns * columns];
         let mut moments = Moments::with_variance(columns);
-        // A risk set's variance is that within its parts plus that between their means.
-        for (slot, set) in self.slots.iter().enumerate() {
-            let mean = set.event_mean();
+        // For each slot, the weight of the survivors' variance.
+        let mut of_survivors = weighing.survivors.map_or(vec![0.0; sets.slots()], <[f64]>::to_vec);
+        for slot in (0..sets.slots()).filter(|&slot| weighing.factor(slot) != 0.0) {
+            let set = self.means.risk_set(slot, weighing.failures(sets, slot));
+            let events = sets.events(slot).map(|at| {
+                (weighing.factor(slot) * sets.mass(at), self.predictor[at], covariates.row(at))
+            });
+            total.loglik += set.add_events(events, &mut total.score);
             moments.clear();
-            for position in sets.events(slot) {
-                let mass = sets.mass(position);
-                loglik += mass * (self.predictor[position] - set.log_total);
-                for ((score, x), mean) in
-                    score.iter_mut().zip(self.cox.covariates.row(position)).zip(&mean)
-                {
-                    *score += mass * (x - mean);
-                }
-                self.add_row(&mut moments, position);
-            }
-            self.cox.ties.failures(sets, slot).add_logs(Isa::PORTABLE, set.risk, &mut logs);
-            add_scaled(&mut information, set.ties.own_hazard * set.risk.failing, &moments.variance);
-            let between = set.ties.squares[1] * set.risk.survivors * set.risk.failing;
-            add_square(&mut information, between, &set.survivors.mean, &set.failing.mean);
+            sets.events(slot).for_each(|position| self.add_row(&mut moments, position));
+            let [survivors, failing, between] = set.variance_weights();
+            add_scaled(&mut information, failing, &moments.variance);
+            add_square(&mut information, between, set.survivors, set.failing);
+            of_survivors[slot] = survivors;
         }
         self.cox.nested().gather(
             &mut moments,
             |sum, position| self.add_row(sum, position),
             |sum, slot| {
-                let set = &self.slots[slot];
-                let weight = set.ties.hazard * (sum.log_weight - set.log_total).exp();
+                let (log_risk, mean) = self.means.survivors(slot);
+                let weight = of_survivors[slot] * (sum.log_weight - log_risk).exp();
                 add_scaled(&mut information, weight, &sum.variance);
-                add_square(&mut information, weight, &sum.mean, &set.survivors.mean);
+                add_square(&mut information, weight, &sum.mean, mean);
             },
         );
         let entry = |i: usize, j: usize| information[i.max(j) * columns + i.min(j)];
-        let information = Matrix::from_fn(columns, columns, entry);
-        Evaluation { loglik: loglik - logs.value(), score, information }
+        Evaluation { information: Matrix::from_fn(columns, columns, entry), ..total }
     }
 }

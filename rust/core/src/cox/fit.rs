@@ -1,6 +1,7 @@
-//! Maximising the partial likelihood.
+//! Maximising the partial likelihood, with or without Firth's penalty.
 
 use super::Cox;
+use crate::error::require;
 use crate::linalg::Cholesky;
 use crate::newton::{self, Evaluation, Maximum, Settings};
 use crate::{Error, Result};
@@ -10,13 +11,15 @@ pub struct Options<'a> {
     /// Starting values. The default is zero.
     pub init: Option<&'a [f64]>,
     pub max_iterations: usize,
+    /// Whether to add half the log determinant of the information.
+    pub firth: bool,
     /// Asked before each evaluation of the likelihood.
     pub interrupted: &'a (dyn Fn() -> bool + Sync),
 }
 
 impl Default for Options<'_> {
     fn default() -> Self {
-        Self { init: None, max_iterations: 50, interrupted: &|| false }
+        Self { init: None, max_iterations: 50, firth: false, interrupted: &|| false }
     }
 }
 
@@ -26,36 +29,68 @@ pub struct Fit {
     pub maximum: Maximum,
     /// The columns that are not redundant.
     pub estimable: Vec<usize>,
-    /// With every coefficient zero.
+    /// With every coefficient zero. Only its log-likelihood has any penalty.
     pub null: Evaluation,
 }
 
 impl Cox {
     pub fn fit(&self, options: Options) -> Result<Fit> {
-        let objective = |coefficients: &[f64]| match (options.interrupted)() {
-            true => Err(Error::Interrupted),
-            false => Ok(self.evaluate(coefficients)),
-        };
         let mut start = vec![0.0; self.size];
-        let null = objective(&start)?;
+        let mut null = self.evaluate(&start);
         if !null.is_finite() {
             return Err(Error::Overflow);
         }
-        let estimable = Cholesky::of(&null.information).kept();
+        let factor = Cholesky::of(&null.information);
+        let estimable = factor.kept();
         if let Some(init) = options.init {
-            crate::error::require(init.len() == self.size, "one starting value for each column")?;
+            require(init.len() == self.size, "one starting value for each column")?;
             estimable.iter().for_each(|&column| start[column] = init[column]);
         }
-        let at_start =
-            if start.iter().all(|&b| b == 0.0) { null.clone() } else { objective(&start)? };
+        let known = (!options.firth && start.iter().all(|&b| b == 0.0)).then(|| null.clone());
+        let maximum = self.maximise(start, known, &estimable, &estimable, options)?;
+        if options.firth {
+            null.loglik += 0.5 * factor.log_determinant();
+        }
+        Ok(Fit { maximum, estimable, null })
+    }
+
+    /// The maximum over the `free` coefficients, with the others held at `start`. Any penalty
+    /// covers all that are `estimable`.
+    pub fn fit_within(
+        &self,
+        start: Vec<f64>,
+        free: &[usize],
+        estimable: &[usize],
+        options: Options,
+    ) -> Result<Maximum> {
+        self.maximise(start, None, free, estimable, options)
+    }
+
+    fn maximise(
+        &self,
+        start: Vec<f64>,
+        at_start: Option<Evaluation>,
+        free: &[usize],
+        estimable: &[usize],
+        options: Options,
+    ) -> Result<Maximum> {
+        let evaluate = |coefficients: &[f64]| match (options.interrupted)() {
+            true => Err(Error::Interrupted),
+            false => Ok(self.evaluate(coefficients)),
+        };
+        let objective = |coefficients: &[f64]| match options.firth {
+            true => penalised(evaluate, coefficients, estimable),
+            false => evaluate(coefficients),
+        };
+        let at_start = at_start.map_or_else(|| objective(&start), Ok)?;
         let settings = Settings {
-            free: &estimable,
+            free,
             max_iterations: options.max_iterations,
             unit: self.unit(),
-            polish: self.sets.rows() < 20_000,
+            polish: self.sets.rows() < 20_000 && !self.is_time_varying(),
+            may_be_infinite: !options.firth,
         };
-        let maximum = newton::maximise(objective, start, at_start, settings)?;
-        Ok(Fit { maximum, estimable, null })
+        newton::maximise(objective, start, at_start, settings)
     }
 
     /// The mean weight of a subject. Past a billion subjects, 1e-7 of a standard error is below
@@ -64,4 +99,35 @@ impl Cox {
         let rows = 0..self.sets.rows();
         self.sets.mass_of(rows.clone()) / self.sets.freq_of(rows).min(1e9)
     }
+}
+
+/// Adds Firth's penalty to the log-likelihood and the score, and leaves the information as it is.
+///
+/// The penalty's gradient is a central difference, good to about 1e-9 of a standard error. That
+/// costs two evaluations for each coefficient, and serves every tie method alike.
+fn penalised(
+    evaluate: impl Fn(&[f64]) -> Result<Evaluation>,
+    coefficients: &[f64],
+    columns: &[usize],
+) -> Result<Evaluation> {
+    let penalty = |evaluation: &Evaluation| {
+        let factor = Cholesky::new(&evaluation.information, columns, 1e-14);
+        if factor.kept().len() == columns.len() {
+            0.5 * factor.log_determinant()
+        } else {
+            f64::NEG_INFINITY
+        }
+    };
+    let mut evaluation = evaluate(coefficients)?;
+    evaluation.loglik += penalty(&evaluation);
+    for &column in columns.iter().filter(|_| evaluation.loglik.is_finite()) {
+        let step = 5e-5 / evaluation.information[(column, column)].sqrt();
+        let at = |shift: f64| {
+            let mut moved = coefficients.to_vec();
+            moved[column] += shift;
+            evaluate(&moved).map(|evaluation| penalty(&evaluation))
+        };
+        evaluation.score[column] += (at(step)? - at(-step)?) / (2.0 * step);
+    }
+    Ok(evaluation)
 }

@@ -5,7 +5,8 @@
 
 use super::Cox;
 use super::running::{CACHED_ROWS, State};
-use crate::linalg::{Gram, Lanes, Matrix, RowSet, Strided, add_scaled, sum_matrices, vectorised};
+use super::ties::TieSums;
+use crate::linalg::{Gram, Lanes, Matrix, RowSet, Strided, add_scaled, vectorised};
 use crate::newton::Evaluation;
 use crate::parallel;
 use crate::risk::{Chunk, Gathered};
@@ -14,27 +15,45 @@ use crate::risk::{Chunk, Gathered};
 /// means a covariate that moves with time far more than it varies within risk sets.
 const MIN_REMAINDER: f64 = 1e-4;
 
-struct Sums {
-    score: Vec<f64>,
-    information: Matrix,
+/// Terms of the likelihood that were formed by a subtraction.
+pub struct Sums {
+    pub evaluation: Evaluation,
     /// The diagonal of `X' diag(expected) X`.
-    magnitude: Vec<f64>,
+    pub magnitude: Vec<f64>,
 }
 
-/// `None` where running sums would lose too many digits.
-pub fn evaluate(cox: &Cox, coefficients: &[f64]) -> Option<Evaluation> {
-    let state = State::new(cox, coefficients)?;
-    let columns = cox.covariates.columns();
-    let chunks = parallel::map(cox.chunks.iter(), |chunk| sum_chunk(&state, chunk));
-    let (mut score, mut magnitude) = (vec![0.0; columns], vec![0.0; columns]);
-    for chunk in &chunks {
-        add_scaled(&mut score, 1.0, &chunk.score);
-        add_scaled(&mut magnitude, 1.0, &chunk.magnitude);
+impl Sums {
+    pub fn zero(columns: usize) -> Self {
+        Self { evaluation: Evaluation::zero(columns), magnitude: vec![0.0; columns] }
     }
-    let information = sum_matrices(columns, chunks.into_iter().map(|chunk| chunk.information));
-    let remains = (0..cox.size).all(|j| information[(j, j)] >= MIN_REMAINDER * magnitude[j]);
-    let evaluation = Evaluation { loglik: state.loglik, score, information };
-    (remains && evaluation.is_finite()).then_some(evaluation)
+
+    /// An information of `rows` alone.
+    pub fn of_rows(rows: Matrix) -> Self {
+        let zero = Evaluation::zero(rows.nrows());
+        let magnitude = (0..rows.nrows()).map(|j| rows[(j, j)]).collect();
+        Self { evaluation: Evaluation { information: rows, ..zero }, magnitude }
+    }
+
+    pub fn plus(mut self, other: Self) -> Self {
+        self.evaluation.add(&other.evaluation);
+        add_scaled(&mut self.magnitude, 1.0, &other.magnitude);
+        self
+    }
+
+    /// `None` where the subtraction has lost too many digits in one of the first `size` columns.
+    pub fn if_accurate(self, size: usize) -> Option<Evaluation> {
+        let Self { evaluation, magnitude } = self;
+        let remains =
+            (0..size).all(|j| evaluation.information[(j, j)] >= MIN_REMAINDER * magnitude[j]);
+        (remains && evaluation.is_finite()).then_some(evaluation)
+    }
+}
+
+pub fn sums(state: &State) -> Sums {
+    let mut total = Sums::zero(state.cox.covariates.columns());
+    total.evaluation.loglik = state.loglik;
+    let chunks = parallel::map(state.cox.chunks.iter(), |chunk| sum_chunk(state, chunk));
+    chunks.into_iter().fold(total, Sums::plus)
 }
 
 fn sum_chunk(state: &State, chunk: &Chunk) -> Sums {
@@ -48,7 +67,7 @@ fn sum_chunk(state: &State, chunk: &Chunk) -> Sums {
         for piece in parallel::pieces(gathered.rows.len(), CACHED_ROWS) {
             let positions = gathered.rows.start + piece.start..gathered.rows.start + piece.end;
             state.expected(positions.clone(), &mut expected);
-            sets.observed(positions.clone(), &mut residual);
+            state.weighing.observed(sets, positions.clone(), &mut residual);
             add_scaled(&mut residual, -1.0, &expected[..piece.len()]);
             rows.add_rows(table.from(positions.start), &expected[..piece.len()]);
             table.add_rows(
@@ -58,18 +77,25 @@ fn sum_chunk(state: &State, chunk: &Chunk) -> Sums {
                 &mut score,
             );
         }
-        weigh_means(state, &mut gathered, &mut weights, &mut means);
-        means.add_rows(Strided::padded(gathered.at_risk, columns), &weights);
+        weigh_means(state, &mut gathered, &mut weights, &mut means, &mut score);
+        means.add_rows(Strided::padded(gathered.survivors, columns), &weights);
     });
-    let rows = rows.finish();
-    let magnitude = (0..columns).map(|j| rows[(j, j)]).collect();
-    Sums { score, information: rows - means.finish(), magnitude }
+    let mut sums = Sums::of_rows(rows.finish());
+    sums.evaluation.information -= means.finish();
+    sums.evaluation.score.copy_from_slice(&score[..columns]);
+    sums
 }
 
-/// Sets the weight of each slot's sum. Completing the square turns Efron's `d` outer products
-/// into two: one of them goes straight into `means`, and the other takes the place of the sum.
-fn weigh_means(state: &State, gathered: &mut Gathered, weights: &mut Vec<f64>, means: &mut Gram) {
-    let Cox { sets, ties, covariates, .. } = state.cox;
+/// Turns each slot's sum over survivors into a vector to be squared, and sets its weight.
+/// Completing the square makes two of Efron's `d` outer products; the second goes into `means`.
+fn weigh_means(
+    state: &State,
+    gathered: &mut Gathered,
+    weights: &mut Vec<f64>,
+    means: &mut Gram,
+    score: &mut [f64],
+) {
+    let Cox { sets, covariates, .. } = state.cox;
     weights.resize(gathered.slots.len(), 0.0);
     vectorised(
         covariates.columns(),
@@ -77,14 +103,20 @@ fn weigh_means(state: &State, gathered: &mut Gathered, weights: &mut Vec<f64>, m
         |lanes| {
             let risks = &state.sums[gathered.slots.clone()];
             for (index, (weight, &risk)) in weights.iter_mut().zip(risks).enumerate() {
-                let failures = ties.failures(sets, gathered.slots.start + index);
-                let [plain, mixed, own] = failures.sums(lanes.isa, risk).squares;
+                let failures = state.weighing.failures(sets, gathered.slots.start + index);
+                let TieSums { hazard, squares: [plain, mixed, own], .. } =
+                    failures.sums(lanes.isa, risk);
+                let survivors = &mut gathered.survivors[index * lanes.width()..];
+                let failing = &gathered.failing[index * lanes.width()..];
                 *weight = plain;
-                if failures.is_split() {
-                    let (share, failing) =
-                        (mixed / plain, &gathered.failing[index * lanes.width()..]);
-                    lanes.add(&mut gathered.at_risk[index * lanes.width()..], share - 1.0, failing);
-                    means.push(lanes, own - share * mixed, failing);
+                if !failures.is_split() {
+                    lanes.add(survivors, 1.0, failing);
+                } else if failures.is_of_survivors() {
+                    // Gives back what this term took from the score through `expected`.
+                    lanes.add(score, hazard, survivors);
+                } else {
+                    lanes.add(survivors, mixed / plain, failing);
+                    means.push(lanes, own - mixed / plain * mixed, failing);
                 }
             }
         },

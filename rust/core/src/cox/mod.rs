@@ -1,12 +1,18 @@
 //! Cox regression.
 //!
 //! Each quantity has two routes. `running` keeps running sums, and watches for the cancellation
-//! that can ruin them. When it sees any, `careful` takes over, which never subtracts.
+//! that can ruin them. When it sees any, `careful` takes over, which never subtracts. Covariates
+//! that change with time have no running sums, and take each risk set afresh in `local`.
 
 mod careful;
+mod concordance;
 mod covariates;
+mod exact;
 mod fit;
 mod likelihood;
+mod local;
+mod means;
+pub mod predict;
 mod residuals;
 mod running;
 mod ties;
@@ -17,10 +23,13 @@ pub use fit::{Fit, Options};
 pub use ties::Ties;
 
 use crate::Result;
+use crate::error::require;
 use crate::linalg::{Lanes, RowMatrix, dot};
 use crate::newton::Evaluation;
+use crate::parallel;
 use crate::risk::{Chunks, Grid, Nested, RiskSets, Rows};
 use crate::table::Column;
+use ties::Weighing;
 
 /// Rows and covariates in time order, ready for the likelihood and all that follows from it.
 #[derive(Debug)]
@@ -30,6 +39,8 @@ pub struct Cox {
     /// Centred within strata. An offset is one more column, whose coefficient is fixed at 1.
     covariates: RowMatrix,
     centres: RowMatrix,
+    /// Columns that are multiplied by a function of time, with its value at each slot.
+    varying: Vec<(usize, Vec<f64>)>,
     /// The number of coefficients, which leaves out the offset.
     size: usize,
     ties: Ties,
@@ -44,18 +55,30 @@ impl Cox {
         offset: Option<&dyn Column>,
         ties: Ties,
     ) -> Result<Self> {
+        let is_exact = matches!(ties, Ties::Discrete | Ties::Marginal);
+        require(!is_exact || rows.weight.is_none(), "exact ties take no sampling weights")?;
         let sets = RiskSets::new(rows, Grid::Events)?;
         let all_columns: Vec<&dyn Column> = columns.iter().copied().chain(offset).collect();
         let (covariates, centres) = covariates::pack(&sets, &all_columns);
-        Ok(Self {
+        let mut cox = Self {
             chunks: Chunks::new(&sets, all_columns.len()),
             covariates,
             centres,
+            varying: Vec::new(),
             size: columns.len(),
             sets,
             ties,
             nested: OnceLock::new(),
-        })
+        };
+        if is_exact && !cox.has_ties() {
+            cox.ties = Ties::Breslow;
+        }
+        Ok(cox)
+    }
+
+    /// Multiplies a column by a function of time, given by its value at each tick.
+    pub fn vary_with_time(&mut self, column: usize, at_ticks: &[f64]) {
+        self.varying.push((column, parallel::take(at_ticks, self.sets.ticks())));
     }
 
     /// The number of coefficients.
@@ -63,11 +86,28 @@ impl Cox {
         self.size
     }
 
+    pub fn sets(&self) -> &RiskSets {
+        &self.sets
+    }
+
     /// The partial log-likelihood, score and information.
     pub fn evaluate(&self, coefficients: &[f64]) -> Evaluation {
-        let coefficients = self.with_offset(coefficients);
-        let full = likelihood::evaluate(self, &coefficients)
-            .unwrap_or_else(|| careful::State::new(self, &coefficients).evaluate());
+        self.evaluate_weighted(coefficients, None)
+    }
+
+    /// [`Self::evaluate`] with each time's terms multiplied by a weight of at least zero, which is
+    /// given at each tick.
+    pub fn evaluate_weighted(&self, coefficients: &[f64], at_ticks: Option<&[f64]>) -> Evaluation {
+        let coefficients = &self.with_offset(coefficients);
+        let factors = at_ticks.map(|weights| parallel::take(weights, self.sets.ticks()));
+        let weighing = Weighing { events: factors.as_deref(), ..Weighing::plain(self.ties) };
+        let full = match self.ties {
+            _ if self.is_time_varying() => self.evaluate_locally(coefficients, weighing, |_| true),
+            Ties::Discrete | Ties::Marginal => self.evaluate_exactly(coefficients, weighing),
+            Ties::Breslow | Ties::Efron => running::State::new(self, coefficients, weighing)
+                .and_then(|state| likelihood::sums(&state).if_accurate(self.size))
+                .unwrap_or_else(|| careful::State::new(self, coefficients).evaluate(weighing)),
+        };
         Evaluation {
             loglik: full.loglik,
             score: full.score[..self.size].to_vec(),
@@ -105,6 +145,25 @@ impl Cox {
         let mut all = coefficients.to_vec();
         all.resize(self.covariates.columns(), 1.0);
         Lanes::new(all.len()).padded(&all)
+    }
+
+    /// Each position's centred linear predictor, from the coefficients of every stored column.
+    fn predictor(&self, coefficients: &[f64]) -> Vec<f64> {
+        parallel::tabulate(self.sets.rows(), |position| {
+            dot(self.covariates.row(position), coefficients)
+        })
+    }
+
+    fn is_time_varying(&self) -> bool {
+        !self.varying.is_empty()
+    }
+
+    /// What each stored column is multiplied by at `slot`, padded with zeros.
+    fn time_factors(&self, slot: usize) -> Vec<f64> {
+        let mut factors = Lanes::new(self.covariates.columns()).zeros();
+        factors[..self.covariates.columns()].fill(1.0);
+        self.varying.iter().for_each(|(column, values)| factors[*column] *= values[slot]);
+        factors
     }
 
     fn nested(&self) -> &Nested {

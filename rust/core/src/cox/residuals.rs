@@ -1,80 +1,150 @@
-//! Score residuals: each row's share of the score, and so its influence on the coefficients.
+//! Residuals. Those of the exact tie methods are Breslow's at the fitted coefficients.
 
-use super::running;
-use super::{Cox, careful};
-use crate::linalg::{Isa, Lanes, Matrix, RowMatrix};
+use super::careful::Moments;
+use super::means::Means;
+use super::ties::Weighing;
+use super::{Cox, running};
+use crate::linalg::{Isa, Lanes, Matrix, RowMatrix, dot, vectorised};
 use crate::parallel;
 use crate::risk::{Clusters, Span, SpreadRows};
 
 impl Cox {
     /// The cross-product of weighted score residuals summed within clusters: a sandwich's filling.
     pub fn score_variance(&self, coefficients: &[f64], clusters: &Clusters) -> Matrix {
-        let residuals = ScoreResiduals::new(self, &self.with_offset(coefficients));
+        let residuals = Residuals::new(self, &self.with_offset(coefficients));
         let variance = clusters.cross_product(
             &self.sets,
             self.covariates.columns(),
             #[inline(always)]
-            |lanes, total, scale, position| residuals.add(lanes, total, scale, position),
+            |lanes, total, scale, position| residuals.add_score(lanes, total, scale, position),
         );
         variance.submatrix(0, 0, self.size, self.size).to_owned()
     }
+
+    /// The events expected of each of the caller's rows, without its weight.
+    pub fn expected_events(&self, coefficients: &[f64]) -> Vec<f64> {
+        let coefficients = self.with_offset(coefficients);
+        let Some(state) = self.running_state(&coefficients) else {
+            let stored = Stored::new(self, &coefficients);
+            return self.sets.by_row(|position, _| stored.expected[position]);
+        };
+        self.sets.by_row(|position, _| {
+            let mut expected = [0.0];
+            state.expected(position..position + 1, &mut expected);
+            expected[0] / self.sets.mass(position)
+        })
+    }
+
+    /// Each of the caller's rows' share of the score, without its weight.
+    pub fn score_residuals(&self, coefficients: &[f64]) -> RowMatrix {
+        let residuals = Residuals::new(self, &self.with_offset(coefficients));
+        let (positions, size) = (self.sets.positions(), self.size);
+        let mut scores = RowMatrix::zeros(positions.len(), size);
+        let outputs = scores.rows_from_mut(0).chunks_mut((size * parallel::BLOCK).max(1));
+        parallel::map(positions.chunks(parallel::BLOCK).zip(outputs), |(positions, out)| {
+            vectorised(
+                self.covariates.columns(),
+                #[inline(always)]
+                |lanes| {
+                    let mut score = lanes.zeros();
+                    for (&position, out) in positions.iter().zip(out.chunks_exact_mut(size)) {
+                        lanes.clear(&mut score);
+                        residuals.add_score(lanes, &mut score, 1.0, position as usize);
+                        out.copy_from_slice(&score[..size]);
+                    }
+                },
+            );
+        });
+        scores
+    }
+
+    /// The caller's event rows in time order, and each one's covariates less its risk set's mean.
+    pub fn schoenfeld_residuals(&self, coefficients: &[f64]) -> (Vec<u32>, RowMatrix) {
+        let (sets, means) = (&self.sets, Means::new(self, &self.with_offset(coefficients)));
+        let mut slots: Vec<usize> = (0..sets.slots()).collect();
+        slots.sort_by_key(|&slot| sets.ticks()[slot]);
+        let events = slots.iter().map(|&slot| sets.events(slot).len()).sum();
+        let (mut rows, mut residuals) =
+            (Vec::with_capacity(events), RowMatrix::zeros(events, self.size));
+        for slot in slots {
+            let mean = means.risk_set(slot, self.approximation().failures(sets, slot)).event_mean();
+            let factors = self.time_factors(slot);
+            for position in sets.events(slot) {
+                let values = self.covariates.row(position).iter().zip(&factors).zip(mean.clone());
+                for (out, ((x, factor), mean)) in
+                    residuals.row_mut(rows.len()).iter_mut().zip(values)
+                {
+                    *out = x * factor - mean;
+                }
+                rows.push(sets.order()[position]);
+            }
+        }
+        (rows, residuals)
+    }
+
+    fn approximation(&self) -> Weighing<'static> {
+        Weighing::plain(self.ties.approximation())
+    }
+
+    fn running_state(&self, coefficients: &[f64]) -> Option<running::State<'_>> {
+        (!self.is_time_varying())
+            .then(|| running::State::new(self, coefficients, self.approximation()))?
+    }
 }
 
-enum ScoreResiduals<'a> {
+pub(super) enum Residuals<'a> {
     /// Formed on demand, so that no second copy of the covariates is ever held.
     Running(Box<Tables<'a>>),
-    Stored(RowMatrix),
+    Stored(Stored),
 }
 
-impl<'a> ScoreResiduals<'a> {
-    fn new(cox: &'a Cox, coefficients: &[f64]) -> Self {
-        match running::State::new(cox, coefficients).map(Tables::new) {
-            Some(tables) => Self::Running(Box::new(tables)),
-            None => Self::Stored(careful_residuals(&careful::State::new(cox, coefficients))),
+impl<'a> Residuals<'a> {
+    pub fn new(cox: &'a Cox, coefficients: &[f64]) -> Self {
+        match cox.running_state(coefficients) {
+            Some(state) => Self::Running(Box::new(Tables::new(state))),
+            None => Self::Stored(Stored::new(cox, coefficients)),
         }
     }
 
-    /// `total += scale *` the unweighted residual of the row at `position`.
+    /// `total += scale *` the unweighted score residual of the row at `position`.
     #[inline(always)]
-    fn add(&self, lanes: Lanes, total: &mut [f64], scale: f64, position: usize) {
+    pub fn add_score(&self, lanes: Lanes, total: &mut [f64], scale: f64, position: usize) {
         match self {
             Self::Running(tables) => tables.add(lanes, total, scale, position),
-            Self::Stored(residuals) => lanes.add(total, scale, residuals.padded(lanes, position)),
+            Self::Stored(stored) => lanes.add(total, scale, stored.scores.padded(lanes, position)),
         }
     }
 }
 
-struct Tables<'a> {
+pub(super) struct Tables<'a> {
     state: running::State<'a>,
     /// Running totals of hazard times risk-set mean.
     means: SpreadRows,
-    /// Where Efron's method splits a slot's denominator: the mean that an event is compared with,
-    /// and then the spared hazard times its mean. Both are padded.
+    /// The mean that an event is compared with, and then the spared hazard times its mean, both
+    /// padded. Kept where Efron's method splits a slot, or its hazard is lost in the totals.
     tied: Vec<Option<Box<[f64]>>>,
 }
 
 impl<'a> Tables<'a> {
     fn new(state: running::State<'a>) -> Self {
-        let Cox { sets, chunks, covariates, ties, .. } = state.cox;
+        let Cox { sets, chunks, covariates, .. } = state.cox;
         let columns = covariates.columns();
         let width = Lanes::new(columns).width();
         let mut means = RowMatrix::zeros(sets.slots() + 1, columns);
         let mut tied = vec![None; sets.slots()];
-        let lengths = |size: usize| chunks.iter().map(move |chunk| size * chunk.slots.len());
-        let outputs = parallel::split(means.rows_from_mut(1), lengths(columns))
-            .zip(parallel::split(&mut tied, lengths(1)));
+        let outputs = chunks
+            .split_slots(means.rows_from_mut(1), columns)
+            .zip(chunks.split_slots(&mut tied, 1));
         parallel::map(chunks.iter().zip(outputs), |(chunk, (means, tied))| {
             state.sweep(chunk, |gathered| {
                 for (index, slot) in gathered.slots.enumerate() {
-                    let at_risk = &gathered.at_risk[index * width..][..width];
+                    let survivors = &gathered.survivors[index * width..][..width];
                     let failing = &gathered.failing[index * width..][..width];
                     let mix = |of_survivors: f64, of_failing: f64| {
-                        let sums = at_risk.iter().zip(failing);
-                        sums.map(move |(all, own)| {
-                            of_survivors * all + (of_failing - of_survivors) * own
-                        })
+                        let sums = survivors.iter().zip(failing);
+                        sums.map(move |(left, own)| of_survivors * left + of_failing * own)
                     };
-                    let failures = ties.failures(sets, slot);
+                    let failures = state.weighing.failures(sets, slot);
                     let sums = Isa::run(
                         #[inline(always)]
                         |isa| failures.sums(isa, state.sums[slot]),
@@ -82,7 +152,8 @@ impl<'a> Tables<'a> {
                     let ([plain, mixed, own], place) = (sums.squares, slot - chunk.slots.start);
                     let out = &mut means[place * columns..][..columns];
                     out.iter_mut().zip(mix(plain, mixed)).for_each(|(out, mean)| *out = mean);
-                    if failures.is_split() {
+                    let is_faint = sums.hazard < 1e-7 * state.hazard.totals()[slot + 1];
+                    if failures.is_split() || is_faint {
                         let event_mean =
                             mix(sums.hazard / failures.mass, sums.own_hazard / failures.mass);
                         tied[place] =
@@ -121,34 +192,116 @@ impl<'a> Tables<'a> {
     }
 }
 
-fn careful_residuals(state: &careful::State) -> RowMatrix {
-    let sets = &state.cox.sets;
-    let columns = state.cox.covariates.columns();
-    let mut residuals = RowMatrix::zeros(sets.rows(), columns);
-    let mut add = |position: usize, factor: f64, mean: &[f64]| {
-        let deviations = state.cox.covariates.row(position).iter().zip(mean);
-        for (residual, (x, mean)) in residuals.row_mut(position).iter_mut().zip(deviations) {
-            *residual += factor * (x - mean);
+/// Residuals by position, for where running sums do not serve.
+pub(super) struct Stored {
+    scores: RowMatrix,
+    expected: Vec<f64>,
+}
+
+/// `score += martingale * (x - mean)`.
+fn add_deviation(
+    score: &mut [f64],
+    martingale: f64,
+    x: &[f64],
+    mean: impl IntoIterator<Item = f64>,
+) {
+    score
+        .iter_mut()
+        .zip(x)
+        .zip(mean)
+        .for_each(|((score, x), mean)| *score += martingale * (x - mean));
+}
+
+impl Stored {
+    fn new(cox: &Cox, coefficients: &[f64]) -> Self {
+        let (sets, columns) = (&cox.sets, cox.covariates.columns());
+        let means = Means::new(cox, coefficients);
+        let mut stored = Self {
+            scores: RowMatrix::zeros(sets.rows(), columns),
+            expected: vec![0.0; sets.rows()],
+        };
+        // At each slot, the log of a survivor's hazard and the mean that goes with it.
+        let (mut log_hazards, mut hazard_means) =
+            (Vec::new(), RowMatrix::zeros(sets.slots(), columns));
+        for slot in 0..sets.slots() {
+            let (set, factors) = (
+                means.risk_set(slot, cox.approximation().failures(sets, slot)),
+                cox.time_factors(slot),
+            );
+            log_hazards.push(set.ties.hazard.ln() - set.log_total);
+            hazard_means
+                .row_mut(slot)
+                .iter_mut()
+                .zip(set.hazard_mean())
+                .for_each(|(out, mean)| *out = mean);
+            for position in sets.events(slot) {
+                let x: Vec<f64> =
+                    cox.covariates.row(position).iter().zip(&factors).map(|(x, f)| x * f).collect();
+                stored.expected[position] =
+                    set.ties.own_hazard * (dot(&x, coefficients) - set.log_total).exp();
+                add_deviation(stored.scores.row_mut(position), 1.0, &x, set.event_mean());
+                add_deviation(
+                    stored.scores.row_mut(position),
+                    -stored.expected[position],
+                    &x,
+                    set.own_hazard_mean(),
+                );
+            }
         }
-    };
-    let hazard_means: Vec<_> = state.slots.iter().map(careful::RiskSet::hazard_mean).collect();
-    state.cox.nested().spread(
-        &mut careful::Moments::of_mean(columns),
-        |sum, slot| {
-            let set = &state.slots[slot];
-            sum.add(set.ties.hazard.ln() - set.log_total, &hazard_means[slot]);
-        },
-        |sum, position| {
-            add(position, -(state.predictor[position] + sum.log_weight).exp(), &sum.mean)
-        },
-    );
-    for (slot, set) in state.slots.iter().enumerate() {
-        let (event_mean, own_mean) = (set.event_mean(), set.own_hazard_mean());
-        for position in sets.events(slot) {
-            let risk = (state.predictor[position] - set.log_total).exp();
-            add(position, 1.0, &event_mean);
-            add(position, -risk * set.ties.own_hazard, &own_mean);
+        if cox.is_time_varying() {
+            stored.add_survivals_one_by_one(cox, coefficients, &log_hazards, &hazard_means);
+            return stored;
         }
+        cox.nested().spread(
+            &mut Moments::of_mean(columns),
+            |sum, slot| sum.add(log_hazards[slot], hazard_means.row(slot)),
+            |sum, position| {
+                let x = cox.covariates.row(position);
+                let expected = (dot(x, coefficients) + sum.log_weight).exp();
+                stored.expected[position] += expected;
+                add_deviation(
+                    stored.scores.row_mut(position),
+                    -expected,
+                    x,
+                    sum.mean.iter().copied(),
+                );
+            },
+        );
+        stored
     }
-    residuals
+
+    fn add_survivals_one_by_one(
+        &mut self,
+        cox: &Cox,
+        coefficients: &[f64],
+        log_hazards: &[f64],
+        means: &RowMatrix,
+    ) {
+        const ROWS: usize = 256;
+        let (sets, columns) = (&cox.sets, cox.covariates.columns());
+        let outputs = self
+            .scores
+            .rows_from_mut(0)
+            .chunks_mut(ROWS * columns)
+            .zip(self.expected.chunks_mut(ROWS));
+        parallel::map(
+            parallel::pieces(sets.rows(), ROWS).zip(outputs),
+            |(rows, (scores, expected))| {
+                let mut x = vec![0.0; columns];
+                let outputs = scores.chunks_exact_mut(columns).zip(expected);
+                for ((position, stratum), (score, expected)) in sets.with_strata(rows).zip(outputs)
+                {
+                    let (span, row) = (sets.span(position), cox.covariates.row(position));
+                    let first = sets.slots_of(stratum).start.max(span.before as usize);
+                    for slot in first..span.last as usize - usize::from(sets.is_event(position)) {
+                        x.copy_from_slice(row);
+                        cox.varying.iter().for_each(|(column, values)| x[*column] *= values[slot]);
+                        let hazard = (dot(&x, coefficients) + log_hazards[slot]).exp();
+                        *expected += hazard;
+                        add_deviation(score, -hazard, &x, means.row(slot).iter().copied());
+                    }
+                }
+            },
+        );
+    }
 }

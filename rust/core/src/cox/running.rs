@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use super::Cox;
-use crate::linalg::{Isa, Lanes, LogSum, add_scaled, exp};
+use super::ties::Weighing;
+use crate::linalg::{Isa, LogSum, exponentiate};
 use crate::parallel;
 use crate::risk::{Chunk, Gathered, RiskSum, Spread};
 
@@ -17,6 +18,7 @@ pub const CACHED_ROWS: usize = 256;
 /// The model at one set of coefficients.
 pub struct State<'a> {
     pub cox: &'a Cox,
+    pub weighing: Weighing<'a>,
     /// Each position's risk score times its weight. Zero for rows that are never at risk.
     pub risk: Vec<f64>,
     pub sums: Vec<RiskSum>,
@@ -37,26 +39,23 @@ struct Scored {
 
 impl<'a> State<'a> {
     /// `None` where running sums would lose too many digits.
-    pub fn new(cox: &'a Cox, coefficients: &[f64]) -> Option<Self> {
+    pub fn new(cox: &'a Cox, coefficients: &[f64], weighing: Weighing<'a>) -> Option<Self> {
         let Cox { sets, chunks, covariates, .. } = cox;
         let mut risk = vec![0.0; sets.rows()];
         let outputs = parallel::split(&mut risk, chunks.iter().map(|chunk| chunk.rows.len()));
         let scored = parallel::map(chunks.iter().zip(outputs), |(chunk, risk)| {
-            score_chunk(cox, chunk, coefficients, risk)
+            score_chunk(cox, chunk, coefficients, weighing, risk)
         });
         if !scored.iter().all(|chunk| chunk.in_range) {
             return None;
         }
         let event_predictors: f64 = scored.iter().map(|chunk| chunk.event_predictors).sum();
-        let carries = chunks.carries(
-            scored.into_iter().map(|chunk| chunk.carried),
-            Lanes::new(covariates.columns()).zeros(),
-            |total, sum| add_scaled(total, 1.0, sum),
-        );
+        let carried = scored.into_iter().map(|chunk| chunk.carried);
+        let carries = chunks.vector_carries(carried, covariates.columns());
         let sums = sets.gather(chunks, &risk);
-        let (hazards, spared, log_denominators) = hazards(cox, &sums);
+        let (hazards, spared, log_denominators) = hazards(cox, &sums, weighing);
         let (hazard, loglik) = (sets.spread_values(hazards), event_predictors - log_denominators);
-        let state = Self { cox, risk, sums, hazard, spared, loglik, carries };
+        let state = Self { cox, weighing, risk, sums, hazard, spared, loglik, carries };
         (!sets.has_late_entry() || state.survives_subtraction()).then_some(state)
     }
 
@@ -71,7 +70,11 @@ impl<'a> State<'a> {
             let (mut observed, mut event_rows) = (0.0, 0.0);
             for step in sets.steps(chunk.slots.clone(), chunk.rows.end) {
                 let entering: f64 = step.entering.iter().map(|&at| risk[at as usize]).sum();
-                swamped |= removed > max_removed * self.sums[step.slot].total();
+                let sums = self.sums[step.slot];
+                let of_survivors =
+                    self.weighing.survivors.is_some_and(|masses| masses[step.slot] > 0.0);
+                swamped |= removed
+                    > max_removed * if of_survivors { sums.survivors } else { sums.total() };
                 removed = if step.opens { 0.0 } else { removed + entering };
                 // The events that these rows would have been expected to have before entering.
                 missed += entering * totals[step.slot];
@@ -103,7 +106,13 @@ impl<'a> State<'a> {
 }
 
 /// Fills `risk` for one chunk, and sums what its rows add to the carries of earlier chunks.
-fn score_chunk(cox: &Cox, chunk: &Chunk, coefficients: &[f64], risk: &mut [f64]) -> Scored {
+fn score_chunk(
+    cox: &Cox,
+    chunk: &Chunk,
+    coefficients: &[f64],
+    weighing: Weighing,
+    risk: &mut [f64],
+) -> Scored {
     let Cox { sets, covariates, .. } = cox;
     let table = covariates.strided();
     let (mut in_range, mut event_predictors) = (true, 0.0);
@@ -114,12 +123,13 @@ fn score_chunk(cox: &Cox, chunk: &Chunk, coefficients: &[f64], risk: &mut [f64])
         Isa::run(
             #[inline(always)]
             |isa| {
-                sets.observed(rows.clone(), &mut observed);
+                weighing.observed(sets, rows.clone(), &mut observed);
                 event_predictors += isa.dot(risk, &observed);
                 in_range &=
                     risk.iter().fold(true, |all, value| all & (value.abs() <= MAX_PREDICTOR));
+                exponentiate(risk, 0.0);
                 for (risk, span) in risk.iter_mut().zip(&sets.spans()[rows.clone()]) {
-                    *risk = exp(*risk) * f64::from(span.last > 0);
+                    *risk *= f64::from(span.last > 0);
                 }
                 if let Some(masses) = sets.masses() {
                     risk.iter_mut().zip(&masses[rows]).for_each(|(risk, mass)| *risk *= mass);
@@ -127,24 +137,16 @@ fn score_chunk(cox: &Cox, chunk: &Chunk, coefficients: &[f64], risk: &mut [f64])
             },
         );
     }
-    let sum_over = |(origin, rows)| {
-        let mut sum = Lanes::new(table.columns).zeros();
-        table.add_rows(&rows, chunk.rows.start, risk, &mut sum);
-        (origin, sum)
-    };
-    Scored {
-        in_range,
-        event_predictors,
-        carried: chunk.carried().into_iter().map(sum_over).collect(),
-    }
+    Scored { in_range, event_predictors, carried: chunk.carried_sums(table, risk) }
 }
 
 /// The hazard and the spared hazard at index `slot + 1`, and the sum of all log denominators.
-fn hazards(cox: &Cox, sums: &[RiskSum]) -> (Vec<f64>, Vec<f64>, f64) {
+fn hazards(cox: &Cox, sums: &[RiskSum], weighing: Weighing) -> (Vec<f64>, Vec<f64>, f64) {
     let (mut hazards, mut spared) = (vec![0.0; sums.len() + 1], vec![0.0; sums.len() + 1]);
-    let lengths = || cox.chunks.iter().map(|chunk| chunk.slots.len());
-    let outputs = parallel::split(&mut hazards[1..], lengths())
-        .zip(parallel::split(&mut spared[1..], lengths()));
+    let outputs = cox
+        .chunks
+        .split_slots(&mut hazards[1..], 1)
+        .zip(cox.chunks.split_slots(&mut spared[1..], 1));
     let logs = parallel::map(cox.chunks.iter().zip(outputs), |(chunk, (hazards, spared))| {
         Isa::run(
             #[inline(always)]
@@ -152,7 +154,7 @@ fn hazards(cox: &Cox, sums: &[RiskSum]) -> (Vec<f64>, Vec<f64>, f64) {
                 let mut logs = LogSum::default();
                 let slots = chunk.slots.clone().zip(&sums[chunk.slots.clone()]);
                 for ((slot, &risk), (hazard, spared)) in slots.zip(hazards.iter_mut().zip(spared)) {
-                    let failures = cox.ties.failures(&cox.sets, slot);
+                    let failures = weighing.failures(&cox.sets, slot);
                     let ties = failures.sums(isa, risk);
                     *hazard = ties.hazard;
                     if failures.is_split() {

@@ -3,6 +3,8 @@
 //! Both approximations give each of `d` tied events a denominator `S + g E`, with `S` the risk of
 //! the survivors and `E` that of the failing. Breslow has `g = 1`, and Efron `g = 1/d, .., d/d`.
 
+use std::ops::Range;
+
 use crate::linalg::{Isa, LogSum, Quad};
 use crate::risk::{RiskSets, RiskSum};
 
@@ -10,6 +12,10 @@ use crate::risk::{RiskSets, RiskSum};
 pub enum Ties {
     Breslow,
     Efron,
+    /// The exact conditional likelihood of a discrete logistic model.
+    Discrete,
+    /// The exact average over the orders in which tied events could have come.
+    Marginal,
 }
 
 /// The events at one slot.
@@ -17,7 +23,8 @@ pub enum Ties {
 pub struct Failures {
     /// Their summed weight.
     pub mass: f64,
-    /// The number of different denominators that they have.
+    /// The number of different denominators that they have. Zero stands for a term that only adds
+    /// `mass` times the survivors' variance to the information.
     pub steps: f64,
 }
 
@@ -33,18 +40,64 @@ pub struct TieSums {
 }
 
 impl Ties {
+    /// The method behind residuals and baselines. The exact methods have none of their own.
+    pub fn approximation(self) -> Self {
+        if self == Self::Efron { Self::Efron } else { Self::Breslow }
+    }
+}
+
+/// How much each slot's events count.
+#[derive(Debug, Clone, Copy)]
+pub struct Weighing<'a> {
+    pub ties: Ties,
+    /// A factor for each slot.
+    pub events: Option<&'a [f64]>,
+    /// At slots whose factor is zero, the multiple of the survivors' variance to add instead.
+    pub survivors: Option<&'a [f64]>,
+}
+
+impl Weighing<'_> {
+    pub fn plain(ties: Ties) -> Self {
+        Self { ties, events: None, survivors: None }
+    }
+
     #[inline(always)]
-    pub(super) fn failures(self, sets: &RiskSets, slot: usize) -> Failures {
-        let events = sets.events(slot);
-        let steps = if self == Self::Efron { sets.freq_of(events.clone()) } else { 1.0 };
-        Failures { mass: sets.mass_of(events), steps }
+    pub fn factor(&self, slot: usize) -> f64 {
+        self.events.map_or(1.0, |factors| factors[slot])
+    }
+
+    #[inline(always)]
+    pub fn failures(&self, sets: &RiskSets, slot: usize) -> Failures {
+        let (events, factor) = (sets.events(slot), self.factor(slot));
+        if factor == 0.0 {
+            let mass = self.survivors.map_or(0.0, |masses| masses[slot]);
+            return Failures { mass, steps: f64::from(mass == 0.0) };
+        }
+        let steps = if self.ties == Ties::Efron { sets.freq_of(events.clone()) } else { 1.0 };
+        Failures { mass: factor * sets.mass_of(events), steps }
+    }
+
+    /// Writes the weighted number of events of each of `rows`.
+    #[inline(always)]
+    pub fn observed(&self, sets: &RiskSets, rows: Range<usize>, out: &mut [f64]) {
+        sets.observed(rows.clone(), out);
+        if let Some(factors) = self.events {
+            for (out, span) in out.iter_mut().zip(&sets.spans()[rows]) {
+                *out *= factors[span.last.saturating_sub(1) as usize];
+            }
+        }
     }
 }
 
 impl Failures {
     #[inline(always)]
     pub fn is_split(self) -> bool {
-        self.steps > 1.0
+        self.steps != 1.0
+    }
+
+    #[inline(always)]
+    pub fn is_of_survivors(self) -> bool {
+        self.steps == 0.0
     }
 
     #[inline(always)]
@@ -53,6 +106,14 @@ impl Failures {
             let inverse = risk.total().recip();
             let hazard = self.mass * inverse;
             return TieSums { hazard, own_hazard: hazard, squares: [hazard * inverse; 3] };
+        }
+        if self.is_of_survivors() {
+            let hazard = self.mass / risk.survivors;
+            return TieSums {
+                hazard,
+                own_hazard: 0.0,
+                squares: [hazard / risk.survivors, 0.0, 0.0],
+            };
         }
         let mut sums = [isa.splat(0.0); 5];
         self.for_each_quad(
@@ -78,6 +139,9 @@ impl Failures {
     pub fn add_logs(self, isa: Isa, risk: RiskSum, logs: &mut LogSum) {
         if !self.is_split() {
             return logs.add(self.mass, risk.total());
+        }
+        if self.is_of_survivors() {
+            return;
         }
         let (weight, inverse) = (self.mass / self.steps, risk.total().recip());
         self.for_each_quad(

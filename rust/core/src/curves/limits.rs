@@ -15,7 +15,19 @@ pub enum Interval {
 }
 
 impl Interval {
-    /// `margin` is the standard error times the normal quantile.
+    /// Limits between 0 and `ceiling`. `margin` is the standard error times the normal quantile.
+    ///
+    /// An estimate without error is its own limits, except a probability of zero, which has none.
+    pub fn limits(self, estimate: f64, margin: f64, ceiling: f64) -> [f64; 2] {
+        if estimate == 0.0 && ceiling == 1.0 {
+            [f64::NAN; 2]
+        } else if margin == 0.0 || estimate == ceiling {
+            [estimate; 2]
+        } else {
+            self.around(estimate, margin).map(|limit| limit.clamp(0.0, ceiling))
+        }
+    }
+
     fn around(self, estimate: f64, margin: f64) -> [f64; 2] {
         match self {
             Self::Plain => [estimate - margin, estimate + margin],
@@ -43,9 +55,7 @@ impl Interval {
     }
 }
 
-/// Lower and upper limits at `z` standard errors, kept between 0 and `ceiling`.
-///
-/// An estimate without error is its own limits, except a probability of zero, which has none.
+/// [`Interval::limits`] at `z` standard errors, for many estimates.
 pub fn limits(
     estimate: &[f64],
     std_error: &[f64],
@@ -61,11 +71,7 @@ pub fn limits(
             let point @ (value, error) = (estimate[index], std_error[index]);
             if point != previous {
                 previous = point;
-                pair = match (value, error) {
-                    (0.0, _) if ceiling == 1.0 => [f64::NAN; 2],
-                    _ if error == 0.0 || value == ceiling => [value; 2],
-                    _ => interval.around(value, z * error).map(|limit| limit.clamp(0.0, ceiling)),
-                };
+                pair = interval.limits(value, z * error, ceiling);
             }
             [*lower, *upper] = pair;
         }

@@ -2,50 +2,7 @@
 
 use super::Estimator;
 use crate::Result;
-use crate::linalg::Compensated;
-use crate::risk::{Clusters, Grid, RiskSets, RiskSum, Rows};
-
-/// One cluster's influence on the cumulative hazard. Between its own entries and exits that falls
-/// in step with one running total, the `drift`, so it is brought up to date only at those times.
-#[derive(Clone, Copy, Default)]
-struct Cluster {
-    influence: f64,
-    at_risk: f64,
-    drift: f64,
-}
-
-/// Sums over clusters of `influence^2`, `influence * at_risk` and `at_risk^2`.
-#[derive(Default)]
-struct Totals {
-    drift: f64,
-    squares: Compensated,
-    products: Compensated,
-    at_risk_squares: Compensated,
-}
-
-impl Totals {
-    fn change(&mut self, cluster: &mut Cluster, influence: f64, at_risk: f64) {
-        let old = cluster.influence - cluster.at_risk * (self.drift - cluster.drift);
-        let new = Cluster {
-            influence: old + influence,
-            at_risk: cluster.at_risk + at_risk,
-            drift: self.drift,
-        };
-        self.squares.add(influence * (old + new.influence));
-        self.products.add(new.influence * new.at_risk);
-        self.products.add(-old * cluster.at_risk);
-        self.at_risk_squares.add(new.at_risk * new.at_risk);
-        self.at_risk_squares.add(-cluster.at_risk * cluster.at_risk);
-        *cluster = new;
-    }
-
-    fn advance(&mut self, step: f64) {
-        let at_risk_squares = self.at_risk_squares.value();
-        self.squares.add(step * (step * at_risk_squares - 2.0 * self.products.value()));
-        self.products.add(-step * at_risk_squares);
-        self.drift += step;
-    }
-}
+use crate::risk::{Clusters, Grid, Influence, RiskSets, RiskSum, Rows};
 
 /// At each slot, the variance of the cumulative hazard or of the log of survival.
 pub fn variances(
@@ -54,37 +11,18 @@ pub fn variances(
     estimator: Estimator,
     clusters: &Clusters,
 ) -> Vec<f64> {
-    let mut state = vec![Cluster::default(); clusters.count(sets)];
+    let mut influence = Influence::new(sets, *clusters, None);
     let mut variances = Vec::with_capacity(counts.len());
+    let sensitivity = |slot: usize| estimator.sensitivity(counts[slot]);
     for curve in 0..sets.strata() {
-        let mut totals = Totals::default();
-        let mut change = |totals: &mut Totals, position: usize, influence: f64, at_risk: f64| {
-            let scale = clusters.scale(sets, position);
-            totals.change(
-                &mut state[clusters.of(sets, position)],
-                scale * influence,
-                scale * at_risk,
-            );
-        };
-        for position in sets.rows_of(curve).filter(|&at| sets.span(at).before == 0) {
-            change(&mut totals, position, 0.0, 1.0);
-        }
-        let mut variance = 0.0;
-        for slot in sets.slots_of(curve) {
-            let (count, events) = (counts[slot], sets.events(slot));
-            let sensitivity = estimator.sensitivity(count);
-            sets.entering(slot).iter().for_each(|&at| change(&mut totals, at as usize, 0.0, 1.0));
-            totals.advance(sensitivity * count.failing / count.total());
-            for position in events.start..sets.exits_end(slot) {
-                let jump = if position < events.end { sensitivity } else { 0.0 };
-                change(&mut totals, position, jump, -1.0);
-            }
-            if !events.is_empty() {
-                variance = totals.squares.value().max(0.0);
-            }
-            variances.push(variance);
-        }
-        sets.rows_of(curve).for_each(|at| state[clusters.of(sets, at)] = Cluster::default());
+        influence.reset();
+        influence.walk(
+            sets.slots_of(curve),
+            |_| 1.0,
+            |slot| sensitivity(slot) * counts[slot].failing / counts[slot].total(),
+            |slot, _| sensitivity(slot),
+            |_, influence| variances.push(influence.variance()),
+        );
     }
     variances
 }

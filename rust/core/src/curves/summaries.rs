@@ -1,8 +1,5 @@
 //! Reading numbers off step functions.
 
-/// Values within this of a quantile's level are on it, whatever rounding did to the product.
-const ON_LEVEL: f64 = 1e-10;
-
 /// Right-continuous step functions laid end to end.
 #[derive(Debug, Clone, Copy)]
 pub struct Steps<'a> {
@@ -30,16 +27,9 @@ impl Steps<'_> {
     }
 
     /// For each curve, the first time at which `survival` is at most `level`, or NaN.
-    ///
-    /// With `midpoint`, a curve that sits exactly on the level gives the middle of that plateau.
-    pub fn crossing(&self, survival: &[f64], level: f64, midpoint: bool) -> Vec<f64> {
-        let of_curve = |steps: std::ops::Range<usize>| {
-            let first = steps.clone().find(|&step| survival[step] <= level + ON_LEVEL)?;
-            let leaves = (first..steps.end).find(|&step| survival[step] < level - ON_LEVEL);
-            let end = if midpoint { leaves.unwrap_or(steps.end - 1) } else { first };
-            Some(0.5 * (self.time[first] + self.time[end]))
-        };
-        self.curves().map(|steps| of_curve(steps).unwrap_or(f64::NAN)).collect()
+    pub fn crossing(&self, survival: &[f64], level: f64) -> Vec<f64> {
+        let first = self.curves().map(|mut steps| steps.find(|&step| survival[step] <= level));
+        first.map(|step| step.map_or(f64::NAN, |step| self.time[step])).collect()
     }
 
     /// For each curve, the mean of the smaller of the event time and `tau`.

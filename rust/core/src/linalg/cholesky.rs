@@ -69,6 +69,12 @@ impl Cholesky {
             .collect()
     }
 
+    /// Of the kept rows and columns.
+    pub fn log_determinant(&self) -> f64 {
+        let kept = self.scale.iter().enumerate().filter(|(_, scale)| **scale > 0.0);
+        kept.map(|(j, scale)| self.factor[(j, j)].ln() - 2.0 * scale.ln()).sum()
+    }
+
     fn solve_many(&self, count: usize, right: impl Fn(usize, usize) -> f64) -> Matrix {
         let mut scaled = Matrix::from_fn(self.candidates.len(), count, |i, j| {
             right(self.candidates[i], j) * self.scale[i]

@@ -9,7 +9,7 @@ mod quad;
 mod sums;
 
 pub use cholesky::{Cholesky, REDUNDANT, quadratic_form};
-pub use elementary::exp;
+pub use elementary::exponentiate;
 pub use gram::Gram;
 pub use lanes::{Lanes, RowMatrix, vectorised};
 pub(crate) use panels::for_each_panel;

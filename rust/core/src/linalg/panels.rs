@@ -150,6 +150,17 @@ impl<'a> Strided<'a> {
         });
     }
 
+    /// The mean of `rows`, padded, and their summed weight. With no weight the mean is zero.
+    pub fn mean(self, rows: Range<usize>, weights: &[f64]) -> (Vec<f64>, f64) {
+        let mut mean = Lanes::new(self.columns).zeros();
+        let total: f64 = weights[rows.clone()].iter().sum();
+        if total.is_normal() {
+            self.add_rows(&RowSet::Range(rows), 0, weights, &mut mean);
+            mean.iter_mut().for_each(|sum| *sum /= total);
+        }
+        (mean, total)
+    }
+
     /// Sets `out[row]` to the row's product with `coefficients`, which are padded with zeros.
     pub fn multiply(self, coefficients: &[f64], out: &mut [f64]) {
         let Self { values, stride, columns } = self;

@@ -50,6 +50,12 @@ impl Isa {
         Quad { values, isa: self }
     }
 
+    /// Up to four `values`, and then `filler`.
+    #[inline(always)]
+    pub fn quad_or(self, values: &[f64], filler: f64) -> Quad {
+        self.quad(from_fn(|lane| values.get(lane).copied().unwrap_or(filler)))
+    }
+
     /// The sum of products, over the length of `a`.
     #[inline(always)]
     pub fn dot(self, a: &[f64], b: &[f64]) -> f64 {
@@ -119,6 +125,27 @@ impl Quad {
             )));
         }
         self + a * b
+    }
+
+    /// NaN stays NaN.
+    #[inline(always)]
+    pub fn clamp(self, low: f64, high: f64) -> Self {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(avx2) = self.isa.avx2 {
+            let raised = avx2.max_f64x4(avx2.splat_f64x4(low), cast(self.values));
+            return self.isa.quad(cast(avx2.min_f64x4(avx2.splat_f64x4(high), raised)));
+        }
+        self.isa.quad(self.values.map(|value| value.clamp(low, high)))
+    }
+
+    /// The power of two whose biased exponent is in each number's lowest bits.
+    #[inline(always)]
+    pub(super) fn low_bits_as_exponent(self) -> Self {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(avx2) = self.isa.avx2 {
+            return self.isa.quad(cast(avx2.shl_const_u64x4::<52>(cast(self.values))));
+        }
+        self.isa.quad(self.values.map(|value| f64::from_bits(value.to_bits() << 52)))
     }
 
     #[inline(always)]

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::RiskSets;
 use crate::groups::Groups;
-use crate::linalg::RowSet;
+use crate::linalg::{Lanes, RowSet, Strided, add_scaled};
 use crate::parallel;
 
 const MAX_CHUNKS: usize = 64;
@@ -32,6 +32,16 @@ enum Carried {
 }
 
 impl Chunk {
+    /// By origin, the weighted sums of the carried rows of `table`. `weights` is the chunk's own.
+    pub fn carried_sums(&self, table: Strided, weights: &[f64]) -> Vec<(usize, Vec<f64>)> {
+        let sum_over = |(origin, rows)| {
+            let mut sum = Lanes::new(table.columns).zeros();
+            table.add_rows(&rows, self.rows.start, weights, &mut sum);
+            (origin, sum)
+        };
+        self.carried().into_iter().map(sum_over).collect()
+    }
+
     /// Rows that belong to the carries from their origin up to the chunk before this one.
     pub fn carried(&self) -> Vec<(usize, RowSet<'_>)> {
         match &self.carried {
@@ -81,6 +91,24 @@ impl Chunks {
 
     pub fn iter(&self) -> std::slice::Iter<'_, Chunk> {
         self.0.iter()
+    }
+
+    /// [`Self::carries`] from each chunk's [`Chunk::carried_sums`].
+    pub fn vector_carries(
+        &self,
+        carried: impl IntoIterator<Item = Vec<(usize, Vec<f64>)>>,
+        columns: usize,
+    ) -> Vec<Vec<f64>> {
+        self.carries(carried, Lanes::new(columns).zeros(), |total, sum| add_scaled(total, 1.0, sum))
+    }
+
+    /// Cuts `values`, which has `size` of them for each slot, into a piece for each chunk.
+    pub fn split_slots<'a, T>(
+        &self,
+        values: &'a mut [T],
+        size: usize,
+    ) -> impl Iterator<Item = &'a mut [T]> {
+        parallel::split(values, self.iter().map(move |chunk| size * chunk.slots.len()))
     }
 
     /// Each chunk's carry, from every chunk's sums over its [carried](Chunk::carried) rows.

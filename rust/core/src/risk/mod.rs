@@ -8,6 +8,7 @@
 mod chunks;
 mod clusters;
 mod history;
+mod influence;
 mod nested;
 mod sets;
 mod sweeps;
@@ -16,6 +17,7 @@ mod timeline;
 pub use chunks::{Chunk, Chunks};
 pub use clusters::Clusters;
 pub use history::{Histories, histories};
+pub use influence::Influence;
 pub use nested::{Accumulator, Nested};
 pub use sets::{Grid, RiskSets, Rows, Span};
 pub use sweeps::{Gathered, RiskSum, Spread, SpreadRows, Step};

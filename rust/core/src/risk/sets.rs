@@ -80,6 +80,14 @@ pub struct Span {
     pub last: u32,
 }
 
+impl Span {
+    /// Whether the row is at risk at `slot`, which must lie in its stratum.
+    #[inline(always)]
+    pub fn covers(self, slot: usize) -> bool {
+        (self.before as usize..self.last as usize).contains(&slot)
+    }
+}
+
 /// Rows ordered by stratum and exit, with events before censorings at the same time.
 #[derive(Debug, Clone)]
 pub struct RiskSets {
@@ -280,6 +288,10 @@ impl RiskSets {
 
     pub fn stratum_at(&self, position: usize) -> usize {
         self.row_bounds.partition_point(|&bound| bound as usize <= position) - 1
+    }
+
+    pub fn stratum_of_slot(&self, slot: usize) -> usize {
+        self.slot_bounds.partition_point(|&bound| bound as usize <= slot) - 1
     }
 
     /// The tick of each slot.

@@ -37,7 +37,7 @@ pub struct Gathered<'a> {
     pub slots: Range<usize>,
     /// The positions that the sweep passed on its way through these slots. They are in the cache.
     pub rows: Range<usize>,
-    pub at_risk: &'a mut [f64],
+    pub survivors: &'a mut [f64],
     pub failing: &'a mut [f64],
 }
 
@@ -116,7 +116,7 @@ impl RiskSets {
         let carries =
             chunks.carries(carried, Compensated::default(), |total, sum| total.merge(*sum));
         let mut sums = vec![[0.0; 2]; self.slots()];
-        let outputs = parallel::split(&mut sums, chunks.iter().map(|chunk| chunk.slots.len()));
+        let outputs = chunks.split_slots(&mut sums, 1);
         parallel::map(chunks.iter().zip(outputs).zip(carries), |((chunk, out), mut at_risk)| {
             for (step, out) in
                 self.steps(chunk.slots.clone(), chunk.rows.end).zip(out.iter_mut().rev())
@@ -177,6 +177,22 @@ impl RiskSets {
         counts
     }
 
+    /// Each chunk's carry for [`Self::gather_rows`].
+    pub fn row_carries(&self, chunks: &Chunks, table: Strided, weights: &[f64]) -> Vec<Vec<f64>> {
+        let carried = parallel::map(chunks.iter(), |chunk| {
+            chunk.carried_sums(table, &weights[chunk.rows.clone()])
+        });
+        chunks.vector_carries(carried, table.columns)
+    }
+
+    /// The positions at risk at `slot`, which lies in `stratum`. Its events come first.
+    #[inline(always)]
+    pub fn members(&self, stratum: usize, slot: usize) -> impl Iterator<Item = usize> {
+        let rows = self.events(slot).start..self.rows_of(stratum).end;
+        let spans = self.spans()[rows.clone()].iter();
+        rows.zip(spans).filter(move |(_, span)| span.covers(slot)).map(|(position, _)| position)
+    }
+
     /// Gathers `weights[position]` times the rows of `table` through one chunk, a few slots at a
     /// time from the last. `carry` is padded, and `weights` is zero for rows never at risk.
     pub fn gather_rows(
@@ -191,7 +207,7 @@ impl RiskSets {
         const MAX_ROWS: usize = 256;
         let Strided { values, stride, columns } = table;
         let width = Lanes::new(columns).width();
-        let (mut at_risk, mut failing) =
+        let (mut survivors, mut failing) =
             (vec![0.0; MAX_SLOTS * width], vec![0.0; MAX_SLOTS * width]);
         let mut running = carry.to_vec();
         let (mut end_slot, mut end_row) = (chunk.slots.end, chunk.rows.end);
@@ -200,8 +216,8 @@ impl RiskSets {
             let starts = &self.event_start[earliest..end_slot];
             let too_far = starts.partition_point(|&start| start as usize + MAX_ROWS < end_row);
             let slots = earliest + too_far.min(starts.len().saturating_sub(1))..end_slot;
-            let (at_risk, failing, running) =
-                (&mut at_risk[..], &mut failing[..], &mut running[..]);
+            let (survivors, failing, running) =
+                (&mut survivors[..], &mut failing[..], &mut running[..]);
             for_each_panel!(columns, |isa, first, QUADS| {
                 let mut sum = Panel::<QUADS>::load(isa, running, first);
                 let mut place = slots.len() * width + first;
@@ -213,10 +229,10 @@ impl RiskSets {
                     for at in step.events.rev() {
                         events.add(weights[at], Panel::load(isa, values, at * stride + first));
                     }
-                    sum.add(1.0, events);
                     place -= width;
-                    sum.store(at_risk, place);
+                    sum.store(survivors, place);
                     events.store(failing, place);
+                    sum.add(1.0, events);
                     for &at in step.entering {
                         sum.add(
                             -weights[at as usize],
@@ -238,7 +254,7 @@ impl RiskSets {
             visit(Gathered {
                 slots,
                 rows,
-                at_risk: &mut at_risk[..used],
+                survivors: &mut survivors[..used],
                 failing: &mut failing[..used],
             });
         }

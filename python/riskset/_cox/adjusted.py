@@ -1,0 +1,119 @@
+"""Survival standardised over the covariates of the fitted subjects."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._curves.curves import Curves
+from .._data.columns import labels
+from .._data.design import Column
+from .._data.factors import CategoricalFactor
+from .._data.grouping import Keys
+from .._data.limits import check_memory
+from .._errors import DataError, quoted
+from .._types import Array
+from .prediction import Predictor, Subjects
+
+if TYPE_CHECKING:
+    from .fit import CoxFit
+
+MAX_VALUES = 100
+
+
+def curves(predictor: Predictor, by: Any) -> Curves:
+    fit = predictor.fit
+    keys, rows, likelihood, coder = (
+        _settings(fit, by),
+        _first_rows(fit),
+        fit._likelihood,
+        fit._coder,
+    )
+    what = f"Averaging {len(rows):,} subjects at {len(keys):,} values"
+    check_memory(8.0 * len(rows) * len(keys) * (likelihood.size + 6), what, "Ask for fewer values.")
+    fitted = fit._sample.rows
+    source = np.tile(rows, len(keys)).astype(np.uint32)
+    curve = np.arange(len(keys), dtype=np.uint32).repeat(len(rows))
+    stratum = None if fitted.stratum is None else fitted.stratum[source]
+    # The columns that `by` is mixed with keep each subject's own values.
+    data = {name: column.array.take(source) for name, column in coder.retained.items()}
+    if stratum is not None:
+        data |= {
+            name: values.array.take(stratum)
+            for name, values in coder.strata_keys.columns.items()
+            if name not in data
+        }
+    data |= {name: values.array.take(curve) for name, values in keys.columns.items()}
+    changed, new_stratum = coder.recode(data, set(keys.columns))
+    columns: list[Column] = [
+        changed[j] if j in changed else [(likelihood.raw_column(j), source)]
+        for j in range(likelihood.size + likelihood.has_offset)
+    ]
+    weights = [factor[source] for factor in (fitted.freq, fitted.weight) if factor is not None]
+    weight = np.prod(weights, axis=0) if weights else None
+    subjects = Subjects(
+        columns, stratum if new_stratum is None else new_stratum, curve, len(keys), weight
+    )
+    return predictor.curves(keys, subjects)
+
+
+def _first_rows(fit: "CoxFit") -> Array:
+    """With `id`, each subject counts once, with the covariates of their first row."""
+    sample = fit._sample
+    if sample.subjects is None or sample.rows.entry is None:
+        return np.arange(len(sample))
+    order = np.argsort(sample.rows.entry, kind="stable")
+    return np.sort(order[~pd.Index(sample.subjects.codes[order]).duplicated()])
+
+
+def _settings(fit: "CoxFit", by: Any) -> Keys:
+    """Every combination of the values of `by`."""
+    if not isinstance(by, Mapping):
+        by = dict.fromkeys([] if by is None else by if isinstance(by, list | tuple) else [by])
+    coder = fit._coder
+    known = [
+        *coder.design.columns_used(offsets=False),
+        *(c for s in coder.strata for c in s.columns),
+    ]
+    in_offsets = [name for offset in coder.design.offsets for name in offset.expression.columns]
+    for name in by:
+        if name not in known or name in in_offsets:
+            others = quoted(n for n in dict.fromkeys(known) if n not in in_offsets)
+            raise ValueError(
+                f"by must be a covariate or stratum outside offset(): {others}. Not `{name}`."
+            )
+    values = {
+        name: _observed_values(fit, name) if given is None else pd.Index(np.ravel(given).tolist())
+        for name, given in by.items()
+    }
+    grid = np.indices([len(levels) for levels in values.values()])
+    return Keys(
+        {
+            name: levels.take(codes.ravel())
+            for (name, levels), codes in zip(values.items(), grid, strict=True)
+        }
+    )
+
+
+def _observed_values(fit: "CoxFit", name: Hashable) -> pd.Index:
+    coder, design = fit._coder, fit._coder.design
+    spellings = (str(name), *(f"{mark}({name}{end}" for mark in ("C", "factor") for end in ",)"))
+    factors = [
+        f for text, f in design.factors.items() if text == name or text.startswith(spellings[1:])
+    ]
+    levels = next((f.levels for f in factors if isinstance(f, CategoricalFactor)), None)
+    if name in coder.retained:
+        levels = labels(coder.retained[name], str(name)).levels
+    elif name in coder.strata_keys.columns:
+        levels = coder.strata_keys.columns[name].unique().sort_values()
+    elif levels is None and (str(name),) in design.terms:
+        distinct = np.unique(fit._likelihood.raw_column(design.terms[str(name),][0]))
+        # Centring and uncentring can leave a last digit changed.
+        rounded = np.unique([float(f"{value:.12g}") for value in distinct[: 10 * MAX_VALUES]])
+        levels = pd.Index(rounded.astype(np.int64) if (rounded % 1 == 0).all() else rounded)
+    if levels is None or len(levels) > MAX_VALUES:
+        raise DataError(
+            f"`{name}` has no short list of values. Say which, as in by={{{name!r}: [1, 2]}}."
+        )
+    return levels

@@ -1,0 +1,136 @@
+"""Does a Cox model fit, and how well does it discriminate?"""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from .._data.design import Column
+from .._data.sample import Rows
+from .._data.varying import at_event_times
+from .._errors import check_choice, check_count, warn
+from .._model import Immutable
+from .._regression.hypotheses import added_score_test
+from .._report.report import Report, Reported
+from .._results import Estimate, TestResult, critical_z, table_of_tests, z_scores
+from .._types import Array, Floats
+
+if TYPE_CHECKING:
+    from .fit import CoxFit
+
+
+def transformed_times(rows: Rows, transform: Any) -> Floats:
+    """The function of time that a test of proportional hazards uses, at each of `rows.times`."""
+    if callable(transform):
+        return at_event_times(transform, "transform", rows)
+    check_choice("transform", transform, ("km", "rank", "log", "identity"))
+    if transform == "km":
+        time, survival = _core.product_limit(
+            rows._replace(stratum=None, strata=1, weight=None), False, None, None
+        )[1][:2]
+        failed: Floats = 1 - np.append(1.0, survival)[np.searchsorted(time, rows.times)]
+        return failed
+    if transform == "rank":
+        exits = np.bincount(rows.exit, rows.freq, len(rows.times))
+        ranks: Floats = np.cumsum(exits) - (exits - 1) / 2
+        return ranks
+    return at_event_times(np.log if transform == "log" else np.positive, transform, rows)
+
+
+def ph_test(fit: "CoxFit", transform: Any) -> pd.DataFrame:
+    """The score test for adding each column times g(t), which weights each time's terms by g."""
+    rows, core, size = fit._sample.rows, fit._likelihood.core, len(fit._coef)
+    if not fit._estimable:
+        raise ValueError("The model has no covariates, so there are no hazard ratios to test.")
+    times = transformed_times(rows, transform)
+    at_events = times[rows.exit[rows.event]]
+    # The test is the same for any origin and unit of g, and the weights must not be negative.
+    g = np.clip((times - at_events.min()) / (np.ptp(at_events) or 1.0), 0, 1)
+    plain = core.evaluate(fit._coef, None) if fit._model.firth else fit._maximum["at"]
+    once, twice = core.evaluate(fit._coef, g), core.evaluate(fit._coef, g * g)
+    score = np.concatenate([plain["score"], once["score"]])
+    information = np.block(
+        [[plain["information"], once["information"]], [once["information"], twice["information"]]]
+    )
+
+    def test(columns: Any) -> TestResult:
+        return added_score_test(
+            score, information, fit._estimable, [size + j for j in columns if fit._mask[j]]
+        )
+
+    tests = {term: test(columns) for term, columns in fit._terms.items()}
+    return pd.concat([table_of_tests(tests), table_of_tests({"global": test(range(size))})])
+
+
+class GoodnessOfFit(Immutable, Reported, TestResult):
+    """A `TestResult` that also has the events observed and expected in each group of risk.
+
+    >>> import riskset as rs
+    >>> fit = rs.CoxPH("Surv(time, status == 2) ~ age + sex").fit(rs.datasets.load("lung"))
+    >>> fit.goodness_of_fit(groups=4).table().observed.tolist()
+    [30.0, 43.0, 43.0, 49.0]
+    """
+
+    def __init__(self, test: TestResult, table: pd.DataFrame) -> None:
+        vars(self).update(vars(test), _table=table)
+
+    def table(self) -> pd.DataFrame:
+        """From the lowest risk up: `rows`, `observed`, `expected`, and the `z` of their difference."""
+        table: pd.DataFrame = vars(self)["_table"]
+        return table.copy()
+
+    def _report(self) -> Report:
+        test = table_of_tests({"score": self})
+        return Report("May-Hosmer goodness of fit", {}, [self.table().set_index("group"), test])
+
+
+def goodness_of_fit(fit: "CoxFit", groups: int) -> GoodnessOfFit:
+    check_count("groups", groups, 2)
+    fit._require_fixed_covariates("A group of risk")
+    rows, core, size = fit._sample.rows, fit._likelihood.core, len(fit._coef)
+    distinct, codes = np.unique(core.linear_predictor(fit._coef), return_inverse=True)
+    # Equal risks stay together, in the group of their middle rank.
+    subjects = np.bincount(codes, rows.freq, len(distinct))
+    middle = (np.cumsum(subjects) - subjects / 2) / subjects.sum()
+    used, of_risk = np.unique(np.floor(middle * groups), return_inverse=True)
+    group = of_risk.astype(np.uint32)[codes]
+    indicators: list[Column] = [[(row, group)] for row in np.eye(len(used))[1:]]
+    larger, coef = (
+        fit._likelihood.extended(indicators).core,
+        np.append(fit._coef, np.zeros(len(indicators))),
+    )
+    at = larger.evaluate(coef, None)
+    meat = None if fit._clusters is None else larger.score_variance(coef, fit._clusters)
+    test = added_score_test(
+        at["score"], at["information"], fit._estimable, range(size, len(coef)), meat
+    )
+    if not test.df:
+        warn("The model already fits each group of risk freely, so there is nothing to test.")
+
+    def by_group(values: Array) -> Floats:
+        for factor in (rows.freq, rows.weight):
+            values = values if factor is None else values * factor
+        return np.bincount(group, values).astype(np.float64)
+
+    observed, expected = by_group(rows.event), by_group(core.expected_events(fit._coef))
+    columns = {
+        "group": np.arange(1, len(used) + 1),
+        "rows": np.bincount(group),
+        "observed": observed,
+        "expected": expected,
+    }
+    return GoodnessOfFit(
+        test, pd.DataFrame(columns | z_scores(observed - expected, np.sqrt(expected)))
+    )
+
+
+def concordance(fit: "CoxFit") -> Estimate:
+    fit._require_fixed_covariates("Concordance")
+    estimate, std_error = fit._likelihood.core.concordance(fit._coef, fit._sample.clusters)
+    if math.isnan(estimate):
+        warn("No row outlasts an event within its stratum, so concordance is NaN.")
+        return Estimate(*[math.nan] * 4)
+    margin = critical_z(fit._model.conf_level) * std_error
+    return Estimate(estimate, std_error, max(estimate - margin, 0.0), min(estimate + margin, 1.0))

@@ -1,0 +1,58 @@
+"""The residuals of a Cox fit, labelled."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._errors import check_choice
+from .._types import Floats
+
+if TYPE_CHECKING:
+    from .fit import CoxFit
+
+_BY_ROW = ("martingale", "deviance", "cox-snell")
+_BY_COEFFICIENT = ("score", "dfbeta", "dfbetas")
+_BY_EVENT = ("schoenfeld", "scaled-schoenfeld")
+
+
+def of_kind(fit: "CoxFit", kind: str) -> pd.Series | pd.DataFrame:
+    check_choice("kind", kind, (*_BY_ROW, *_BY_COEFFICIENT, *_BY_EVENT))
+    placement, core, cov = fit._sample.placement, fit._likelihood.core, fit._maximum["cov"]
+    if kind in _BY_ROW:
+        return placement.series(
+            from_expected(kind, fit._sample.rows.event, core.expected_events(fit._coef)), kind
+        )
+    if kind in _BY_EVENT:
+        rows, values = core.schoenfeld_residuals(fit._coef)
+        values = values.reshape(len(rows), len(cov))
+        if kind == "scaled-schoenfeld":
+            values = values @ (cov * _weighted_events(fit))
+            values += fit._coef
+        index = placement.index[rows if placement.kept is None else placement.kept[rows]]
+    else:
+        values = core.score_residuals(fit._coef).reshape(fit.n_rows, len(cov))
+        if kind != "score":
+            values = values @ (cov if kind == "dfbeta" else cov / fit.model_se.to_numpy())
+            if (weight := fit._sample.rows.weight) is not None:
+                values *= weight[:, None]
+        values, index = placement.filled(values), placement.index.copy()
+    values[:, ~fit._mask] = np.nan
+    return pd.DataFrame(values, index, fit.coef.index, copy=False)
+
+
+def _weighted_events(fit: "CoxFit") -> float:
+    rows = fit._sample.rows
+    return rows.total(rows.event if rows.weight is None else rows.event * rows.weight)
+
+
+def from_expected(kind: str, event: np.ndarray, expected: Floats) -> Floats:
+    if kind == "cox-snell":
+        return expected
+    martingale: Floats = event - expected
+    if kind == "martingale":
+        return martingale
+    with np.errstate(divide="ignore"):
+        log_expected = np.log(expected, where=event, out=np.zeros_like(expected))
+    deviance: Floats = np.sign(martingale) * np.sqrt(2 * np.abs(martingale + log_expected))
+    return deviance

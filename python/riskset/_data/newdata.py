@@ -1,0 +1,153 @@
+"""New rows, coded as the fitted ones were."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from .._errors import DataError, listing
+from .._types import Codes, Data, Floats
+from .columns import Labels, labels
+from .design import Column, Design
+from .expression import Bound, Expression
+from .formula import Formula, Scope
+from .frame import Frame, LeaveOut
+from .grouping import Keys, group_rows, match_groups
+from .outcome import read_floats
+from .sample import Placement, Rows
+from .table import Table
+
+
+@dataclass(frozen=True)
+class NewRows:
+    # The design's, and then the offset if there is one.
+    columns: list[Column]
+    stratum: Codes | None
+    size: int
+    placement: Placement
+
+
+@dataclass(frozen=True)
+class Paths:
+    subjects: Labels
+    start: Floats
+    stop: Floats
+
+
+@dataclass(frozen=True)
+class Coder:
+    design: Design
+    strata: tuple[Bound, ...]
+    strata_keys: Keys
+    scope: Scope
+    # Copies of the fitted columns that cannot be recovered from the design, should one of those
+    # that they are mixed with be set to another value.
+    retained: Mapping[Hashable, pd.Series]
+
+    def _strata_columns(self) -> list[Hashable]:
+        return [name for stratum in self.strata for name in stratum.columns]
+
+    def _stratum(self, frame: Frame) -> Codes | None:
+        return match_groups(group_rows(self.strata, frame, self.scope), self.strata_keys, frame)
+
+    def _code(self, frame: Frame, with_strata: bool) -> NewRows:
+        placement = Placement(frame.index, frame.kept)
+        if not len(frame):
+            nothing: list[Column] = [[(np.empty(0), None)]]
+            return NewRows(
+                nothing * (len(self.design.names) + bool(self.design.offsets)), None, 0, placement
+            )
+        columns = self.design.evaluate(frame, self.scope, range(len(self.design.names)))
+        offset = self.design.evaluate_offset(frame, self.scope)
+        stratum = self._stratum(frame) if with_strata else None
+        return NewRows([*columns, *([offset] if offset else [])], stratum, len(frame), placement)
+
+    def read(self, data: Data, needs_strata: bool) -> NewRows:
+        """Rows with a missing value are left out, to come back as NaN.
+
+        Strata are checked whenever their columns are there, even if the result does not need them.
+        """
+        table, strata = Table(data), self._strata_columns()
+        with_strata = needs_strata or all(name in table for name in strata)
+        frame = Frame(table, [*self.design.columns_used(), *(strata if with_strata else ())])
+        return frame.settle(lambda: self._code(frame, with_strata))
+
+    def read_paths(
+        self, data: Data, id: Hashable, formula: Formula, tolerance: float
+    ) -> tuple[NewRows, Paths]:
+        """A subject with a missing value in any row is left out whole."""
+        table = Table(data)
+        if formula.start is None and not ("start" in table and "stop" in table):
+            raise DataError(
+                "A path of covariates needs columns `start` and `stop`. Add them, or leave out `id`."
+            )
+        ends = (
+            (formula.start, formula.stop)
+            if formula.start
+            else map(Expression.named, ("start", "stop"))
+        )
+        start, stop = (end.bind(table, self.scope) for end in ends)
+        frame = Frame(
+            table,
+            [*self.design.columns_used(), *self._strata_columns(), *start.columns, *stop.columns],
+        )
+        if (unnamed := table[id].isna().to_numpy()).any():
+            raise DataError(
+                f"`{id}` is missing in {frame.table_rows(np.flatnonzero(unnamed))}. Fill it in."
+            )
+        everyone = labels(table[id], str(id))
+
+        def build() -> tuple[NewRows, Paths]:
+            codes = everyone.codes if frame.kept is None else everyone.codes[frame.kept]
+            broken = np.bincount(codes, minlength=len(everyone.levels)) < np.bincount(
+                everyone.codes
+            )
+            if broken[codes].any():
+                raise LeaveOut(broken[codes], "missing value in another row")
+            times = [
+                read_floats(end, frame, self.scope) if len(frame) else np.empty(0)
+                for end in (start, stop)
+            ]
+            paths = Paths(Labels(codes, everyone.levels), *times)
+            if len(frame):
+                _check_paths(paths, frame, id, tolerance)
+            return self._code(frame, with_strata=True), paths
+
+        return frame.settle(build)
+
+    def recode(
+        self, data: Mapping[Hashable, Any], changed: set[Hashable]
+    ) -> tuple[dict[int, Column], Codes | None]:
+        """The design's columns that depend on the `changed` ones, and the strata if they do."""
+        columns = [j for j in range(len(self.design.names)) if changed & self.design.sources(j)]
+        strata = self._strata_columns() if changed & set(self._strata_columns()) else []
+        frame = Frame(
+            Table(data), [*(name for j in columns for name in self.design.sources(j)), *strata]
+        )
+
+        def build() -> tuple[dict[int, Column], Codes | None]:
+            if frame.left_out:
+                raise DataError(f"With those values, {frame.left_out[0][1].reason}. Choose others.")
+            values = self.design.evaluate(frame, self.scope, columns)
+            return dict(zip(columns, values, strict=True)), self._stratum(frame) if strata else None
+
+        return frame.settle(build)
+
+
+def _check_paths(paths: Paths, frame: Frame, id: Hashable, tolerance: float) -> None:
+    if (backwards := paths.start > paths.stop).any():
+        raise DataError(
+            f"The start is after the stop in {frame.rows(backwards)}. Correct those rows."
+        )
+    rows = Rows(
+        *_core.timeline(paths.start, paths.stop, tolerance), np.zeros(len(frame), dtype=bool)
+    )
+    overlaps = _core.overlaps(rows, paths.subjects.codes, len(paths.subjects.levels))
+    if len(overlaps):
+        whose = listing(paths.subjects.levels[np.unique(paths.subjects.codes[overlaps])])
+        raise DataError(
+            f"Rows overlap in time for `{id}` {whose}. Give each time one set of covariates."
+        )

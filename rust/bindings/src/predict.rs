@@ -1,0 +1,113 @@
+//! Survival curves from a Cox fit.
+
+use std::sync::Arc;
+
+use numpy::{IntoPyArray, PyReadonlyArray2};
+use pyo3::prelude::*;
+use riskset_core::cox::predict::{self, Method, NewRows, Sandwich, Shape};
+
+use crate::convert::{
+    In, Out, PyClusters, PyColumn, arrays, matrix_in, optional, raise, unknown, with_columns,
+};
+use crate::cox::Cox;
+use crate::curves::interval;
+
+#[pyclass(frozen, module = "riskset._core")]
+pub struct Baseline(Arc<predict::Baseline>);
+
+/// `riskset._cox.prediction.Estimates`.
+#[derive(FromPyObject)]
+pub struct Estimates<'py> {
+    coef: Vec<f64>,
+    root: PyReadonlyArray2<'py, f64>,
+    loading: PyReadonlyArray2<'py, f64>,
+    clusters: Option<PyClusters<'py>>,
+}
+
+#[pymethods]
+impl Baseline {
+    #[new]
+    fn new(
+        py: Python,
+        cox: &Cox,
+        times: In<f64>,
+        estimates: Estimates,
+        method: &str,
+        start_time: f64,
+    ) -> PyResult<Self> {
+        let method = match method {
+            "breslow" => Method::Breslow,
+            "efron" => Method::Efron,
+            "kalbfleisch-prentice" => Method::KalbfleischPrentice,
+            other => return Err(unknown(other)),
+        };
+        let (root, loading) = (matrix_in(&estimates.root), &matrix_in(&estimates.loading));
+        let sandwich = PyClusters::view_if_any(&estimates.clusters)?
+            .map(|clusters| Sandwich { clusters, loading });
+        let (cox, times, coef) = (Arc::clone(&cox.0), times.as_slice()?, &estimates.coef);
+        py.detach(|| predict::Baseline::new(cox, times, coef, &root, sandwich, method, start_time))
+            .map(|baseline| Self(Arc::new(baseline)))
+            .map_err(raise)
+    }
+}
+
+/// `riskset._cox.prediction.Subjects`.
+#[derive(FromPyObject)]
+pub struct Subjects<'py> {
+    columns: Vec<PyColumn<'py>>,
+    stratum: Option<In<'py, u32>>,
+    curve: In<'py, u32>,
+    curves: usize,
+    weight: Option<In<'py, f64>>,
+    intervals: Option<(In<'py, f64>, In<'py, f64>)>,
+}
+
+#[pyclass(frozen, module = "riskset._core")]
+pub struct Predicted(predict::Predicted);
+
+#[pymethods]
+impl Predicted {
+    #[new]
+    fn new(py: Python, baseline: &Baseline, subjects: Subjects) -> PyResult<Self> {
+        let shape = match &subjects.intervals {
+            Some((start, stop)) => {
+                Shape::Path { start: start.as_slice()?.to_vec(), stop: stop.as_slice()?.to_vec() }
+            }
+            None => Shape::Mixture(optional(&subjects.weight)?.map(<[f64]>::to_vec)),
+        };
+        let (stratum, curve) = (optional(&subjects.stratum)?, subjects.curve.as_slice()?);
+        let (baseline, curves) = (Arc::clone(&baseline.0), subjects.curves);
+        with_columns(&subjects.columns, |columns| {
+            let new = NewRows { columns, stratum, curve, curves };
+            Self(py.detach(|| predict::Predicted::new(baseline, &new, shape)))
+        })
+    }
+
+    fn values<'py>(
+        &self,
+        py: Python<'py>,
+        times: In<'py, f64>,
+        ranges: Option<In<'py, u32>>,
+        of_hazard: bool,
+        errors: bool,
+    ) -> PyResult<Vec<Out<'py, f64>>> {
+        let (times, ranges) =
+            (times.as_slice()?, optional(&ranges)?.map(|ends| ends.as_chunks().0));
+        Ok(arrays(py, py.detach(|| self.0.values(times, ranges, of_hazard, errors))))
+    }
+
+    fn crossings<'py>(
+        &self,
+        py: Python<'py>,
+        level: f64,
+        conf_type: &str,
+        z: f64,
+    ) -> PyResult<Out<'py, f64>> {
+        let interval = interval(conf_type)?;
+        Ok(py.detach(|| self.0.crossings(level, interval, z)).into_flattened().into_pyarray(py))
+    }
+
+    fn areas<'py>(&self, py: Python<'py>, tau: f64) -> Out<'py, f64> {
+        py.detach(|| self.0.areas(tau)).into_flattened().into_pyarray(py)
+    }
+}

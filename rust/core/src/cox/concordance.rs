@@ -1,0 +1,102 @@
+//! Harrell's concordance, and its infinitesimal jackknife error.
+
+use super::Cox;
+use crate::parallel;
+use crate::risk::{Clusters, RiskSets};
+
+/// Weights by rank, in a Fenwick tree.
+struct Ranked {
+    tree: Vec<f64>,
+    at_rank: Vec<f64>,
+    total: f64,
+}
+
+impl Ranked {
+    fn new(ranks: usize) -> Self {
+        Self { tree: vec![0.0; ranks + 1], at_rank: vec![0.0; ranks], total: 0.0 }
+    }
+
+    fn add(&mut self, rank: u32, weight: f64) {
+        self.total += weight;
+        self.at_rank[rank as usize] += weight;
+        let mut node = rank as usize + 1;
+        while node < self.tree.len() {
+            self.tree[node] += weight;
+            node += node & node.wrapping_neg();
+        }
+    }
+
+    /// The weight below `rank` with half of that at it, and all the weight.
+    fn below(&self, rank: u32) -> [f64; 2] {
+        let (mut sum, mut node) = (0.5 * self.at_rank[rank as usize], rank as usize);
+        while node > 0 {
+            sum += self.tree[node];
+            node &= node - 1;
+        }
+        [sum, self.total]
+    }
+}
+
+/// For each row of `stratum`, the weight of the partners that it is concordant with, and of all
+/// that it can be compared with. An event is compared with those who survive its time.
+fn partners(sets: &RiskSets, stratum: usize, predictor: &[f64], out: &mut [[f64; 2]]) {
+    let rows = sets.rows_of(stratum);
+    let mut sorted: Vec<_> =
+        predictor[rows.clone()].iter().zip(0..).map(|(&x, k)| crate::sort::indexed(x, k)).collect();
+    crate::sort::by_number(&mut sorted);
+    let (mut ranks, mut distinct) = (vec![0; rows.len()], 0);
+    for equal in sorted.chunk_by(|a, b| a[..2] == b[..2]) {
+        equal.iter().for_each(|item| ranks[item[2] as usize] = distinct);
+        distinct += 1;
+    }
+    let (mut survivors, mut events) =
+        (Ranked::new(distinct as usize), Ranked::new(distinct as usize));
+    // A survivor's partners are the events added between its joining and its leaving the sweep.
+    let mut tally = |at: usize, sign: f64, survivors: &mut Ranked, events: &Ranked| {
+        let rank = ranks[at - rows.start];
+        let [lower, all] = events.below(rank);
+        let [concordant, comparable] = &mut out[at - rows.start];
+        (*concordant, *comparable) = (*concordant - sign * (all - lower), *comparable - sign * all);
+        survivors.add(rank, sign * sets.mass(at));
+    };
+    let mut as_events = vec![[0.0; 2]; rows.len()];
+    for step in sets.steps(sets.slots_of(stratum), rows.end) {
+        for at in step.censored.filter(|&at| sets.span(at).last > 0) {
+            tally(at, 1.0, &mut survivors, &events);
+        }
+        for at in step.events.clone() {
+            as_events[at - rows.start] = survivors.below(ranks[at - rows.start]);
+            events.add(ranks[at - rows.start], sets.mass(at));
+        }
+        step.events.for_each(|at| tally(at, 1.0, &mut survivors, &events));
+        step.entering.iter().for_each(|&at| tally(at as usize, -1.0, &mut survivors, &events));
+    }
+    for (at, (out, as_event)) in rows.clone().zip(out.iter_mut().zip(as_events)) {
+        let stayed = sets.span(at).last > 0 && sets.span(at).before == 0;
+        let [lower, all] = if stayed { events.below(ranks[at - rows.start]) } else { [0.0; 2] };
+        *out = [out[0] + as_event[0] + all - lower, out[1] + as_event[1] + all];
+    }
+}
+
+impl Cox {
+    /// The share of comparable pairs within strata in which the event has the higher predictor,
+    /// with ties as a half, and its standard error. NaN where no pair can be compared.
+    pub fn concordance(&self, coefficients: &[f64], clusters: &Clusters) -> [f64; 2] {
+        let (sets, predictor) = (&self.sets, self.predictor(&self.with_offset(coefficients)));
+        let mut pairs = vec![[0.0; 2]; sets.rows()];
+        let lengths = (0..sets.strata()).map(|stratum| sets.rows_of(stratum).len());
+        let mut strata: Vec<_> = parallel::split(&mut pairs, lengths).enumerate().collect();
+        parallel::map(strata.chunks_mut(sets.strata().div_ceil(64)), |strata| {
+            for (stratum, out) in strata.iter_mut().filter(|(_, out)| !out.is_empty()) {
+                partners(sets, *stratum, &predictor, out);
+            }
+        });
+        let total =
+            |part: usize| (0..sets.rows()).map(|at| sets.mass(at) * pairs[at][part]).sum::<f64>();
+        let (comparable, estimate) = (0.5 * total(1), total(0) / total(1));
+        let variance = clusters.cross_product(sets, 1, |_, total, scale, at| {
+            total[0] += scale * (pairs[at][0] - estimate * pairs[at][1]) / comparable;
+        });
+        [estimate, variance[(0, 0)].sqrt()]
+    }
+}

@@ -1,0 +1,203 @@
+//! The marginal likelihood of one tied time.
+//!
+//! With `a` each event's risk over that of all survivors, it is the integral over `t > 0` of
+//! `exp(-t) prod (1 - exp(-a t))`. In `s = log t` the integrand is log-concave and analytic, so a
+//! trapezoid rule centred on its mode converges geometrically. With `y = a t`, an event's
+//! derivative is the mean over that integrand of `h = y / (exp(y) - 1)`.
+
+use crate::cox::local::{Local, Terms};
+use crate::linalg::{Isa, Quad, RowSet, Strided, add_scaled};
+
+/// Nodes this far below the mode, on the log scale, are below rounding error.
+const DEPTH: f64 = 38.0;
+/// Beyond these log ratios an event's factor is `y` or 1 to every digit.
+const LOG_RATIO_BOUND: f64 = 200.0;
+
+/// Adds the slot's terms, and returns the weight that the survivors' variance is still to get.
+pub fn add_slot(
+    local: &mut Local,
+    log_survivors: f64,
+    mean: &[f64],
+    factor: f64,
+    terms: &mut Terms,
+) -> f64 {
+    let events = 0..local.failing;
+    local.centre(events.clone(), mean);
+    let (table, freq) = (local.table(), &local.mass[events.clone()]);
+    let mut loglik = 0.0;
+    let ratio = |(predictor, freq): (&f64, &f64)| {
+        let log_ratio = predictor - log_survivors;
+        loglik += freq * (log_ratio + LOG_RATIO_BOUND).min(0.0);
+        log_ratio.clamp(-LOG_RATIO_BOUND, LOG_RATIO_BOUND)
+    };
+    let mut ratios: Vec<f64> = local.predictor.iter().zip(freq).map(ratio).collect();
+    crate::linalg::exponentiate(&mut ratios, 0.0);
+    let integrand = Integrand { ratios: &ratios, freq, table };
+    let rule = Isa::run(
+        #[inline(always)]
+        |isa| integrand.integrate(isa),
+    );
+
+    let (lanes, scale) = (terms.lanes, factor / rule.total);
+    terms.loglik += factor * (loglik + rule.log_scale + rule.total.ln());
+    let weigh = |sums: &[[f64; 4]]| -> Vec<f64> {
+        sums.iter().zip(freq).map(|(sums, freq)| scale * freq * sums.iter().sum::<f64>()).collect()
+    };
+    let slopes = weigh(&rule.slopes);
+    table.add_rows(&RowSet::Range(events), 0, &slopes, &mut terms.score);
+    terms.information.add_rows(table, &weigh(&rule.curvatures));
+    // Less the variance, over the integrand, of the gradient at each node.
+    let mut gradients = rule.gradients;
+    let (centre, _) =
+        Strided::padded(&gradients, table.columns).mean(0..rule.weights.len(), &rule.weights);
+    gradients
+        .chunks_exact_mut(lanes.width().max(1))
+        .for_each(|gradient| add_scaled(gradient, -1.0, &centre));
+    let weights: Vec<f64> = rule.weights.iter().map(|weight| -scale * weight).collect();
+    terms.information.add_rows(Strided::padded(&gradients, table.columns), &weights);
+    slopes.iter().sum()
+}
+
+struct Integrand<'a> {
+    ratios: &'a [f64],
+    freq: &'a [f64],
+    table: Strided<'a>,
+}
+
+/// Sums over the nodes, with the integrand scaled to 1 at its mode.
+#[derive(Default)]
+struct Rule {
+    log_scale: f64,
+    total: f64,
+    /// Twice the sum over every other node: the same rule with double the step.
+    coarse: f64,
+    weights: Vec<f64>,
+    /// For each node, the sum of `h` times covariates.
+    gradients: Vec<f64>,
+    /// For each event and lane, the sums of `h` and of `-y h'`.
+    slopes: Vec<[f64; 4]>,
+    curvatures: Vec<[f64; 4]>,
+}
+
+/// `1 - exp(-y)`, `h` and `-y h'`.
+#[inline(always)]
+fn event_terms(y: Quad) -> (Quad, Quad, Quad) {
+    let y = y.clamp(0.0, 750.0);
+    let (survives, fails) = (y * -1.0).exp_and_complement();
+    let slope = y * survives / fails;
+    (fails, slope, slope * (y + slope - 1.0))
+}
+
+impl Integrand<'_> {
+    #[inline(always)]
+    fn integrate(&self, isa: Isa) -> Rule {
+        let (mode, curvature) = self.mode(isa);
+        // While every `y` is small the integrand is close to a gamma density, for which this step
+        // is ample. Otherwise it can have a cliff away from the mode, so the step is put to a test.
+        let is_gentle = self.ratios.iter().all(|ratio| ratio * mode < 0.5);
+        let mut step = (3.5 + curvature.sqrt() / 0.75).recip();
+        loop {
+            let rule = self.trapezoid(isa, mode, step);
+            let is_settled = (rule.coarse - rule.total).abs() <= 1e-9 * rule.total;
+            if is_gentle || is_settled || !rule.total.is_finite() || step * curvature.sqrt() < 2e-3
+            {
+                return rule;
+            }
+            step /= 2.0;
+        }
+    }
+
+    /// The root of `1 - t + sum h`, to a fraction of the peak's width, and the curvature in `s`.
+    /// That function is convex and falling, so Newton's steps approach the root from below.
+    #[inline(always)]
+    fn mode(&self, isa: Isa) -> (f64, f64) {
+        let deaths: f64 = self.freq.iter().sum();
+        let mut t = ((deaths + 1.0) / (1.0 + 0.5 * isa.dot(self.ratios, self.freq))).max(1.0);
+        loop {
+            let (mut slopes, mut curvatures) = (isa.splat(0.0), isa.splat(0.0));
+            for (ratios, freq) in self.ratios.chunks(4).zip(self.freq.chunks(4)) {
+                let (_, slope, curvature) = event_terms(isa.quad_or(ratios, 1.0) * t);
+                slopes = slopes.plus_product(isa.quad_or(freq, 0.0), slope);
+                curvatures = curvatures.plus_product(isa.quad_or(freq, 0.0), curvature);
+            }
+            let (gradient, curvature) = (1.0 - t + slopes.sum(), t + curvatures.sum());
+            if gradient.is_nan() || gradient <= 0.2 * curvature.sqrt() {
+                return (t, curvature);
+            }
+            t += t * gradient / curvature;
+        }
+    }
+
+    /// Walks out from the mode on each side, four nodes at a time, until the integrand is gone.
+    #[inline(always)]
+    fn trapezoid(&self, isa: Isa, mode: f64, step: f64) -> Rule {
+        let events = self.ratios.len();
+        let zeros = || vec![[0.0; 4]; events];
+        let mut rule = Rule { slopes: zeros(), curvatures: zeros(), ..Rule::default() };
+        let (mut slopes, mut curvatures, mut lane_weights) = (zeros(), zeros(), vec![0.0; events]);
+        let mut peak = None;
+        for direction in [1.0, -1.0] {
+            let mut nodes =
+                (isa.quad([0.0, 1.0, 2.0, 3.0]) + f64::from(direction < 0.0)) * direction;
+            loop {
+                let s = nodes * step;
+                let t = s.exp() * mode;
+                let heights = s - t + self.log_product(t, &mut slopes, &mut curvatures);
+                let heights = heights - *peak.get_or_insert(heights.values[0]);
+                let weights = heights.exp();
+                for (sums, values) in
+                    [(&mut rule.slopes, &slopes), (&mut rule.curvatures, &curvatures)]
+                {
+                    for (sum, &value) in sums.iter_mut().zip(values) {
+                        *sum = isa.quad(*sum).plus_product(weights, isa.quad(value)).values;
+                    }
+                }
+                for (lane, &weight) in weights.values.iter().enumerate() {
+                    for ((out, slope), freq) in lane_weights.iter_mut().zip(&slopes).zip(self.freq)
+                    {
+                        *out = freq * slope[lane];
+                    }
+                    let start = rule.gradients.len();
+                    rule.gradients.resize(start + self.table.stride, 0.0);
+                    self.table.add_rows(
+                        &RowSet::Range(0..events),
+                        0,
+                        &lane_weights,
+                        &mut rule.gradients[start..],
+                    );
+                    rule.weights.push(weight);
+                    rule.total += weight;
+                    rule.coarse += 2.0 * weight * f64::from((lane % 2 == 0) == (direction > 0.0));
+                }
+                if heights.values[3].is_nan() || heights.values[3] < -DEPTH {
+                    break;
+                }
+                nodes = nodes + 4.0 * direction;
+            }
+        }
+        rule.log_scale = peak.unwrap_or(f64::NAN) + (mode * step).ln();
+        rule
+    }
+
+    /// The logarithm of the product at four nodes. Each event's `h` and `-y h'` are written too.
+    #[inline(always)]
+    fn log_product(&self, t: Quad, slopes: &mut [[f64; 4]], curvatures: &mut [[f64; 4]]) -> Quad {
+        let isa = t.isa;
+        let (mut logs, mut product) = (isa.splat(0.0), isa.splat(1.0));
+        for ((&ratio, &freq), out) in
+            self.ratios.iter().zip(self.freq).zip(slopes.iter_mut().zip(curvatures))
+        {
+            let (fails, slope, curvature) = event_terms(t * ratio);
+            (*out.0, *out.1) = (slope.values, curvature.values);
+            if freq != 1.0 {
+                logs = logs + isa.quad(fails.values.map(f64::ln)) * freq;
+                continue;
+            }
+            product = product * fails;
+            if product.values[0] < 1e-170 || product.values[3] < 1e-170 {
+                (logs, product) = (logs + isa.quad(product.values.map(f64::ln)), isa.splat(1.0));
+            }
+        }
+        logs + isa.quad(product.values.map(f64::ln))
+    }
+}

@@ -1,0 +1,229 @@
+//! One risk set at a time, copied out and centred on itself.
+//!
+//! This costs rows times slots, and is for what has no running sums: covariates that change with
+//! time, and exact ties among high risks. It needs memory for one risk set only.
+
+use std::ops::Range;
+
+use super::exact::{discrete, marginal};
+use super::means::RiskSet;
+use super::ties::Weighing;
+use super::{Cox, Ties};
+use crate::linalg::{Gram, Lanes, Strided, add_scaled, exponentiate, vectorised};
+use crate::newton::Evaluation;
+use crate::parallel;
+
+/// Some members of a risk set, with its events first.
+pub struct Local<'a> {
+    cox: &'a Cox,
+    coefficients: &'a [f64],
+    /// A padded row for each member.
+    values: Vec<f64>,
+    pub predictor: Vec<f64>,
+    pub mass: Vec<f64>,
+    /// After [`Self::parts`], each member's share of the risk of its part.
+    pub share: Vec<f64>,
+    pub failing: usize,
+}
+
+/// The terms of the likelihood that one task has summed.
+pub struct Terms {
+    pub lanes: Lanes,
+    pub loglik: f64,
+    pub score: Vec<f64>,
+    pub information: Gram,
+}
+
+impl Terms {
+    pub fn new(columns: usize) -> Self {
+        let lanes = Lanes::new(columns);
+        Self { lanes, loglik: 0.0, score: lanes.zeros(), information: Gram::new(columns) }
+    }
+
+    pub fn finish(mut self) -> Evaluation {
+        let information = self.information.finish();
+        self.score.truncate(information.nrows());
+        Evaluation { loglik: self.loglik, score: self.score, information }
+    }
+}
+
+impl<'a> Local<'a> {
+    pub fn new(cox: &'a Cox, coefficients: &'a [f64]) -> Self {
+        let empty = Vec::new;
+        Self {
+            cox,
+            coefficients,
+            values: empty(),
+            predictor: empty(),
+            mass: empty(),
+            share: empty(),
+            failing: 0,
+        }
+    }
+
+    pub fn load_all(&mut self, slot: usize) {
+        let sets = &self.cox.sets;
+        self.load(slot, sets.members(sets.stratum_of_slot(slot), slot));
+    }
+
+    /// Takes members of the risk set at `slot`, in order of position.
+    pub fn load(&mut self, slot: usize, positions: impl Iterator<Item = usize>) {
+        let Cox { sets, covariates, .. } = self.cox;
+        let (scales, events) = (self.cox.time_factors(slot), sets.events(slot));
+        let (values, mass, failing) = (&mut self.values, &mut self.mass, &mut self.failing);
+        let mut positions = Some(positions);
+        mass.clear();
+        *failing = 0;
+        vectorised(
+            covariates.columns(),
+            #[inline(always)]
+            |lanes| {
+                for position in positions.take().into_iter().flatten() {
+                    let start = mass.len() * lanes.width();
+                    if values.len() < start + lanes.width() {
+                        values.resize(2 * (start + lanes.width()), 0.0);
+                    }
+                    let row = covariates.padded(lanes, position);
+                    lanes.update(
+                        &mut values[start..],
+                        row,
+                        &scales,
+                        #[inline(always)]
+                        |_, x, scale| x * scale,
+                    );
+                    mass.push(sets.mass(position));
+                    *failing += usize::from(position < events.end);
+                }
+            },
+        );
+        self.predictor.resize(self.mass.len(), 0.0);
+        Strided::padded(&self.values, covariates.columns())
+            .multiply(self.coefficients, &mut self.predictor);
+    }
+
+    pub fn size(&self) -> usize {
+        self.mass.len()
+    }
+
+    pub fn table(&self) -> Strided<'_> {
+        Strided::padded(&self.values, self.cox.covariates.columns())
+    }
+
+    /// Takes `centre`, which is padded, from some members' covariates.
+    pub fn centre(&mut self, members: Range<usize>, centre: &[f64]) {
+        vectorised(
+            self.cox.covariates.columns(),
+            #[inline(always)]
+            |lanes| {
+                for member in members {
+                    lanes.add(&mut self.values[member * lanes.width()..], -1.0, centre);
+                }
+            },
+        );
+    }
+
+    /// The log risk and the mean of the survivors, and then of the failing.
+    pub fn parts(&mut self) -> [(f64, Vec<f64>); 2] {
+        self.share.clone_from(&self.predictor);
+        [self.failing..self.size(), 0..self.failing].map(|members| {
+            let share = &mut self.share[members.clone()];
+            let top = share.iter().fold(f64::NEG_INFINITY, |top, &x| if x > top { x } else { top });
+            exponentiate(share, top);
+            share
+                .iter_mut()
+                .zip(&self.mass[members.clone()])
+                .for_each(|(risk, mass)| *risk *= mass);
+            let (mean, total) = self.table().mean(members.clone(), &self.share);
+            let inverse = total.recip();
+            self.share[members].iter_mut().for_each(|risk| *risk *= inverse);
+            (top + total.ln(), mean)
+        })
+    }
+
+    /// Adds `weight` times the variance of one part, whose mean [`Self::parts`] gave.
+    fn add_variance(
+        &mut self,
+        members: Range<usize>,
+        mean: &[f64],
+        weight: f64,
+        terms: &mut Terms,
+    ) {
+        self.centre(members.clone(), mean);
+        self.share[members.clone()].iter_mut().for_each(|share| *share *= weight);
+        terms.information.add_rows(self.table().from(members.start), &self.share[members]);
+    }
+
+    /// Adds the whole contribution of the loaded slot.
+    fn add_slot(&mut self, slot: usize, weighing: Weighing, terms: &mut Terms) {
+        let (sets, factor) = (&self.cox.sets, weighing.factor(slot));
+        let (failing, survivors) = (0..self.failing, self.failing..self.size());
+        let deaths = sets.freq_of(sets.events(slot));
+        let is_exact = deaths > 1.0 && matches!(weighing.ties, Ties::Discrete | Ties::Marginal);
+        if is_exact && survivors.is_empty() {
+            return;
+        }
+        if is_exact && weighing.ties == Ties::Discrete {
+            discrete::add_slot(self, None, deaths, factor, terms);
+            return;
+        }
+        let [(log_survivors, survivors_mean), (log_failing, failing_mean)] = self.parts();
+        if is_exact {
+            let weight = marginal::add_slot(self, log_survivors, &survivors_mean, factor, terms);
+            return self.add_variance(survivors, &survivors_mean, weight, terms);
+        }
+        let failures = weighing.failures(sets, slot);
+        let set =
+            RiskSet::new([log_survivors, log_failing], &survivors_mean, &failing_mean, failures);
+        let events = failing
+            .clone()
+            .map(|k| (factor * self.mass[k], self.predictor[k], self.table().row(k)));
+        terms.loglik += set.add_events(events, &mut terms.score);
+        let [of_survivors, of_failing, between] = set.variance_weights();
+        self.add_variance(survivors, &survivors_mean, of_survivors, terms);
+        self.add_variance(failing, &failing_mean, of_failing, terms);
+        let mut difference = failing_mean;
+        add_scaled(&mut difference, -1.0, &survivors_mean);
+        terms.information.push(terms.lanes, between, &difference);
+    }
+}
+
+impl Cox {
+    /// Ranges of slots that hold about equally many rows in the risk sets that are `wanted`.
+    pub(super) fn slot_tasks(&self, wanted: impl Fn(usize) -> bool) -> Vec<Range<usize>> {
+        let counts = self.sets.row_counts();
+        let cost = |slot: usize| if wanted(slot) { counts[slot].total() + 20.0 } else { 0.0 };
+        let total: f64 = (0..counts.len()).map(cost).sum();
+        let enough = (total / 64.0).max(4096f64.max(32.0 * self.covariates.columns() as f64));
+        let (mut tasks, mut first, mut spent) = (Vec::new(), 0, 0.0);
+        for slot in 0..counts.len() {
+            spent += cost(slot);
+            if spent >= enough || slot + 1 == counts.len() {
+                tasks.push(first..slot + 1);
+                (first, spent) = (slot + 1, 0.0);
+            }
+        }
+        tasks
+    }
+
+    /// The terms of the slots that are `wanted`, each from its own risk set.
+    pub(super) fn evaluate_locally(
+        &self,
+        coefficients: &[f64],
+        weighing: Weighing,
+        wanted: impl Fn(usize) -> bool + Sync,
+    ) -> Evaluation {
+        let columns = self.covariates.columns();
+        let wanted = |slot: usize| wanted(slot) && weighing.factor(slot) != 0.0;
+        let mut total = Evaluation::zero(columns);
+        let pieces = parallel::map(self.slot_tasks(wanted), |slots| {
+            let (mut local, mut terms) = (Local::new(self, coefficients), Terms::new(columns));
+            for slot in slots.filter(|&slot| wanted(slot)) {
+                local.load_all(slot);
+                local.add_slot(slot, weighing, &mut terms);
+            }
+            terms.finish()
+        });
+        pieces.iter().for_each(|piece| total.add(piece));
+        total
+    }
+}

@@ -1,0 +1,199 @@
+//! Each risk set in brief: the risk and the mean covariates of its survivors and of its events.
+
+use super::local::Local;
+use super::ties::{Failures, TieSums, Weighing};
+use super::{Cox, careful, running};
+use crate::linalg::{Isa, Lanes, LogSum};
+use crate::parallel;
+use crate::risk::RiskSum;
+
+/// The logarithm of the sum of two weights, and each one's share of it.
+pub fn shares(log_a: f64, log_b: f64) -> (f64, [f64; 2]) {
+    let ratio = (-(log_a - log_b).abs()).exp();
+    let (large, small) = ((1.0 + ratio).recip(), ratio / (1.0 + ratio));
+    (log_a.max(log_b) + ratio.ln_1p(), if log_a >= log_b { [large, small] } else { [small, large] })
+}
+
+/// A weighted mean of two numbers, measured from the heavier so that a far, light one is harmless.
+#[inline(always)]
+pub fn between(a: f64, b: f64, [share_a, share_b]: [f64; 2]) -> f64 {
+    if share_a >= share_b { a + share_b * (b - a) } else { b + share_a * (a - b) }
+}
+
+/// For each slot, two log risks and two means, which neither overflow nor depend on the ties.
+pub struct Means {
+    values: Vec<f64>,
+    columns: usize,
+}
+
+fn write(out: &mut [f64], log_risks: [f64; 2], survivors: &[f64], failing: &[f64]) {
+    let columns = out.len() / 2 - 1;
+    let parts = log_risks.iter().chain(&survivors[..columns]).chain(&failing[..columns]);
+    out.iter_mut().zip(parts).for_each(|(out, value)| *out = *value);
+}
+
+impl Means {
+    pub fn zeros(slots: usize, columns: usize) -> Self {
+        Self { values: vec![0.0; slots * 2 * (columns + 1)], columns }
+    }
+
+    /// By the fastest route that is accurate.
+    pub fn new(cox: &Cox, coefficients: &[f64]) -> Self {
+        if cox.is_time_varying() {
+            return Self::of_local_sets(cox, coefficients);
+        }
+        match running::State::new(cox, coefficients, Weighing::plain(super::Ties::Breslow)) {
+            Some(state) => Self::of_running(&state),
+            None => careful::State::new(cox, coefficients).means,
+        }
+    }
+
+    pub fn of_running(state: &running::State) -> Self {
+        let Cox { sets, chunks, covariates, .. } = state.cox;
+        let mut means = Self::zeros(sets.slots(), covariates.columns());
+        let (size, width) = (means.size(), Lanes::new(means.columns).width());
+        let counts = sets.row_counts();
+        parallel::map(
+            chunks.iter().zip(chunks.split_slots(&mut means.values, size)),
+            |(chunk, out)| {
+                state.sweep(chunk, |gathered| {
+                    for (index, slot) in gathered.slots.enumerate() {
+                        let risk = state.sums[slot];
+                        let left = if counts[slot].survivors > 0.0 { risk.survivors } else { 0.0 };
+                        let survivors = &mut gathered.survivors[index * width..][..width];
+                        let failing = &mut gathered.failing[index * width..][..width];
+                        let per_survivor = if left > 0.0 { left.recip() } else { 0.0 };
+                        survivors.iter_mut().for_each(|sum| *sum *= per_survivor);
+                        failing.iter_mut().for_each(|sum| *sum /= risk.failing);
+                        let out = &mut out[(slot - chunk.slots.start) * size..][..size];
+                        write(out, [left.ln(), risk.failing.ln()], survivors, failing);
+                    }
+                });
+            },
+        );
+        means
+    }
+
+    fn of_local_sets(cox: &Cox, coefficients: &[f64]) -> Self {
+        let mut means = Self::zeros(cox.sets.slots(), cox.covariates.columns());
+        let (size, tasks) = (means.size(), cox.slot_tasks(|_| true));
+        let outputs =
+            parallel::split(&mut means.values, tasks.iter().map(|slots| size * slots.len()));
+        parallel::map(tasks.iter().zip(outputs), |(slots, out)| {
+            let mut local = Local::new(cox, coefficients);
+            for (slot, out) in slots.clone().zip(out.chunks_exact_mut(size)) {
+                local.load_all(slot);
+                let [survivors, failing] = local.parts();
+                write(out, [survivors.0, failing.0], &survivors.1, &failing.1);
+            }
+        });
+        means
+    }
+
+    fn size(&self) -> usize {
+        2 * (self.columns + 1)
+    }
+
+    pub fn set(&mut self, slot: usize, log_risks: [f64; 2], survivors: &[f64], failing: &[f64]) {
+        let size = self.size();
+        write(&mut self.values[slot * size..][..size], log_risks, survivors, failing);
+    }
+
+    /// The survivors' log risk and mean.
+    pub fn survivors(&self, slot: usize) -> (f64, &[f64]) {
+        let values = &self.values[slot * self.size()..];
+        (values[0], &values[2..2 + self.columns])
+    }
+
+    pub fn risk_set(&self, slot: usize, failures: Failures) -> RiskSet<'_> {
+        let values = &self.values[slot * self.size()..][..self.size()];
+        let (survivors, failing) = values[2..].split_at(self.columns);
+        RiskSet::new([values[0], values[1]], survivors, failing, failures)
+    }
+}
+
+/// One risk set, scaled so that its total risk is 1.
+pub struct RiskSet<'a> {
+    pub log_total: f64,
+    pub risk: RiskSum,
+    pub failures: Failures,
+    pub ties: TieSums,
+    pub survivors: &'a [f64],
+    pub failing: &'a [f64],
+}
+
+impl<'a> RiskSet<'a> {
+    pub fn new(
+        log_risks: [f64; 2],
+        survivors: &'a [f64],
+        failing: &'a [f64],
+        failures: Failures,
+    ) -> Self {
+        let (log_total, shares) = shares(log_risks[0], log_risks[1]);
+        let risk = RiskSum { survivors: shares[0], failing: shares[1] };
+        Self {
+            log_total,
+            risk,
+            failures,
+            ties: failures.sums(Isa::PORTABLE, risk),
+            survivors,
+            failing,
+        }
+    }
+
+    /// The mean over the denominators, weighted by the sums `of_survivors` and `of_failing`.
+    fn mean(
+        &self,
+        of_survivors: f64,
+        of_failing: f64,
+    ) -> impl Iterator<Item = f64> + Clone + use<'a> {
+        let weights = [of_survivors * self.risk.survivors, of_failing * self.risk.failing];
+        let shares = weights.map(|weight| weight / (weights[0] + weights[1]));
+        let means = self.survivors.iter().zip(self.failing);
+        means.map(move |(&survivors, &failing)| between(survivors, failing, shares))
+    }
+
+    /// The mean that an event is compared with.
+    pub fn event_mean(&self) -> impl Iterator<Item = f64> + Clone + use<'a> {
+        self.mean(self.ties.hazard, self.ties.own_hazard)
+    }
+
+    /// The mean that goes with a survivor's hazard.
+    pub fn hazard_mean(&self) -> impl Iterator<Item = f64> + Clone + use<'a> {
+        self.mean(self.ties.squares[0], self.ties.squares[1])
+    }
+
+    /// The mean that goes with a failing row's hazard.
+    pub fn own_hazard_mean(&self) -> impl Iterator<Item = f64> + Clone + use<'a> {
+        self.mean(self.ties.squares[1], self.ties.squares[2])
+    }
+
+    /// The information's multiples of the survivors' variance, the failing's variance, and the
+    /// square of the difference between their means.
+    pub fn variance_weights(&self) -> [f64; 3] {
+        let RiskSum { survivors, failing } = self.risk;
+        [
+            self.ties.hazard * survivors,
+            self.ties.own_hazard * failing,
+            self.ties.squares[1] * survivors * failing,
+        ]
+    }
+
+    /// Given each event's weight, predictor and covariates, adds to `score` and returns the
+    /// slot's log-likelihood.
+    pub fn add_events<'b>(
+        &self,
+        events: impl Iterator<Item = (f64, f64, &'b [f64])>,
+        score: &mut [f64],
+    ) -> f64 {
+        let (mut loglik, mut logs) = (0.0, LogSum::default());
+        for (mass, predictor, row) in events {
+            loglik += mass * (predictor - self.log_total);
+            for ((score, x), mean) in score.iter_mut().zip(row).zip(self.event_mean()) {
+                *score += mass * (x - mean);
+            }
+        }
+        self.failures.add_logs(Isa::PORTABLE, self.risk, &mut logs);
+        loglik - logs.value()
+    }
+}

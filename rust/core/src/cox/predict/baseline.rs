@@ -1,0 +1,346 @@
+//! The baseline hazard at each slot, and the variance of weighted sums of it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::cox::means::{Means, RiskSet, between, shares};
+use crate::cox::residuals::Residuals;
+use crate::cox::ties::Weighing;
+use crate::cox::{Cox, Ties};
+use crate::error::{Result, require};
+use crate::linalg::{Lanes, Matrix, RowMatrix, add_scaled, dot};
+use crate::risk::{Clusters, Influence};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Method {
+    Breslow,
+    Efron,
+    KalbfleischPrentice,
+}
+
+/// For robust errors.
+pub struct Sandwich<'a> {
+    pub clusters: Clusters<'a>,
+    /// Turns a score residual into its influence on the coefficients, as a point.
+    pub loading: &'a Matrix,
+}
+
+/// One slot, for a subject whose risk is that of the whole risk set.
+#[derive(Clone, Copy)]
+pub(super) struct Increment {
+    pub log_total: f64,
+    /// Infinite where a Kalbfleisch-Prentice curve falls to zero.
+    pub hazard: f64,
+    variance: f64,
+    /// The hazard's derivatives: by an event's weight, and by a survivor's and an event's risk.
+    slopes: [f64; 3],
+}
+
+/// One stratum's hazard up to a slot, for a subject at its centre.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Cumulative {
+    pub log_hazard: f64,
+    /// The variance of its logarithm that the coefficients do not account for.
+    pub variance: f64,
+    /// The distance that (`variance` root, centre) has moved since the stratum began, which bounds
+    /// how much any subject's standard error has changed.
+    pub travelled: f64,
+}
+
+struct Robust {
+    codes: Option<(Vec<u32>, usize)>,
+    hold_copies: bool,
+    predictor: Vec<f64>,
+    loadings: RowMatrix,
+}
+
+pub struct Baseline {
+    pub(super) cox: Arc<Cox>,
+    /// Of every stored column.
+    pub(super) coefficients: Vec<f64>,
+    /// A row for each coefficient.
+    root: RowMatrix,
+    pub(super) time: Vec<f64>,
+    start_time: f64,
+    pub(super) increments: Vec<Increment>,
+    /// Each slot's mean, as a point.
+    pub(super) means: RowMatrix,
+    pub(super) cumulative: Vec<Cumulative>,
+    /// The point at which the log cumulative hazard has the least variance.
+    pub(super) centres: RowMatrix,
+    robust: Option<Robust>,
+}
+
+fn rows_of(matrix: &Matrix) -> RowMatrix {
+    let mut rows = RowMatrix::zeros(matrix.nrows(), matrix.ncols());
+    for row in 0..matrix.nrows() {
+        rows.row_mut(row)
+            .iter_mut()
+            .enumerate()
+            .for_each(|(column, out)| *out = matrix[(row, column)]);
+    }
+    rows
+}
+
+/// `out += values' * matrix`, over the rows that `matrix` has.
+fn add_product(
+    out: &mut [f64],
+    values: impl Iterator<Item = f64>,
+    matrix: &RowMatrix,
+    rows: usize,
+) {
+    values.take(rows).enumerate().for_each(|(row, value)| add_scaled(out, value, matrix.row(row)));
+}
+
+impl Baseline {
+    /// `root` times its transpose is the covariance. Events before `start_time` do not count.
+    pub fn new(
+        cox: Arc<Cox>,
+        times: &[f64],
+        coefficients: &[f64],
+        root: &Matrix,
+        sandwich: Option<Sandwich>,
+        method: Method,
+        start_time: f64,
+    ) -> Result<Self> {
+        require(!cox.is_time_varying(), "covariates that vary with time have no fixed risk")?;
+        let (sets, coefficients, root) = (&cox.sets, cox.with_offset(coefficients), rows_of(root));
+        let summaries = Means::new(&cox, &coefficients);
+        let weighing =
+            Weighing::plain(if method == Method::Efron { Ties::Efron } else { Ties::Breslow });
+        let mut means = RowMatrix::zeros(sets.slots(), root.columns());
+        let increment = |slot: usize| {
+            let set = summaries.risk_set(slot, weighing.failures(sets, slot));
+            add_product(means.row_mut(slot), set.hazard_mean(), &root, cox.size);
+            let [variance, own, _] = set.ties.squares;
+            let (hazard, slopes) =
+                (set.ties.hazard, [set.ties.hazard / set.failures.mass, variance, own]);
+            if method != Method::KalbfleischPrentice {
+                return Increment { log_total: set.log_total, hazard, variance, slopes };
+            }
+            let events = sets.events(slot).map(|at| {
+                (sets.mass(at), (dot(cox.covariates.row(at), &coefficients) - set.log_total).exp())
+            });
+            let product_limit = kalbfleisch_prentice(&set, events.collect());
+            Increment {
+                log_total: set.log_total,
+                hazard: product_limit,
+                variance: variance / set.risk.survivors,
+                slopes: slopes.map(|slope| slope / set.risk.survivors),
+            }
+        };
+        let increments = (0..sets.slots()).map(increment).collect();
+        let mut baseline = Self {
+            robust: sandwich.map(|sandwich| Robust::new(&cox, &coefficients, &sandwich)),
+            time: crate::parallel::take(times, sets.ticks()),
+            cumulative: Vec::new(),
+            centres: RowMatrix::zeros(0, 0),
+            start_time,
+            increments,
+            means,
+            root,
+            coefficients,
+            cox,
+        };
+        (baseline.cumulative, baseline.centres) = baseline.accumulate();
+        Ok(baseline)
+    }
+
+    pub(super) fn is_robust(&self) -> bool {
+        self.robust.is_some()
+    }
+
+    pub(super) fn dimensions(&self) -> usize {
+        self.root.columns()
+    }
+
+    /// Adds the point of some centred covariates to `out`.
+    pub(super) fn add_point(&self, out: &mut [f64], centred: impl Iterator<Item = f64>) {
+        add_product(out, centred, &self.root, self.cox.size);
+    }
+
+    /// The slots of `stratum` that count and lie in `(after, until]`.
+    pub(super) fn slots_between(&self, stratum: usize, after: f64, until: f64) -> Range<usize> {
+        let slots = self.cox.sets.slots_of(stratum);
+        let time = &self.time[slots.clone()];
+        let first = time.partition_point(|&time| time < self.start_time || time <= after);
+        slots.start + first
+            ..slots.start + first + time[first..].partition_point(|&time| time <= until)
+    }
+
+    pub(super) fn slots_until(&self, stratum: usize, until: f64) -> Range<usize> {
+        self.slots_between(stratum, f64::NEG_INFINITY, until)
+    }
+
+    fn accumulate(&self) -> (Vec<Cumulative>, RowMatrix) {
+        let slots = self.increments.len();
+        let mut cumulative = vec![Cumulative::default(); slots];
+        let mut centres = RowMatrix::zeros(slots, self.dimensions());
+        let mut variances = self.variances();
+        for stratum in 0..self.cox.sets.strata() {
+            let slots = self.slots_until(stratum, f64::INFINITY);
+            let (mut log_hazard, mut variance) = (f64::NEG_INFINITY, 0.0);
+            let mut centre = vec![0.0; self.dimensions()];
+            for slot in slots.clone() {
+                let step = self.increments[slot];
+                let (log_sum, [old, new]) = shares(log_hazard, step.hazard.ln() - step.log_total);
+                log_hazard = if log_hazard == f64::INFINITY { log_hazard } else { log_sum };
+                variance = old * old * variance + (new / step.hazard).powi(2) * step.variance;
+                centre
+                    .iter_mut()
+                    .zip(self.means.row(slot))
+                    .for_each(|(c, &m)| *c = between(*c, m, [old, new]));
+                centres.row_mut(slot).copy_from_slice(&centre);
+                cumulative[slot] = Cumulative { log_hazard, variance, travelled: 0.0 };
+            }
+            let finite = slots.start
+                ..slots.start + cumulative[slots].partition_point(|sum| sum.log_hazard.is_finite());
+            if self.robust.is_some() && !finite.is_empty() {
+                let scale = cumulative[finite.end - 1].log_hazard;
+                variances.reset();
+                variances.add(
+                    finite.clone(),
+                    |slot| (-self.increments[slot].log_total - scale).exp(),
+                    |slot, variance, covariance| {
+                        // Completing the square moves the covariance into the centre.
+                        let relative = (scale - cumulative[slot].log_hazard).exp();
+                        cumulative[slot].variance =
+                            (variance - dot(covariance, covariance)).abs() * relative * relative;
+                        add_scaled(centres.row_mut(slot), -relative, covariance);
+                    },
+                );
+            }
+            for slot in finite.skip(1) {
+                let (now, before) = (cumulative[slot], cumulative[slot - 1]);
+                let moved = squared_distance(centres.row(slot), centres.row(slot - 1));
+                let step = (moved + (now.variance.sqrt() - before.variance.sqrt()).powi(2)).sqrt();
+                cumulative[slot].travelled = before.travelled + step;
+            }
+        }
+        (cumulative, centres)
+    }
+
+    pub(super) fn variances(&self) -> Variances<'_> {
+        let influence = self.robust.as_ref().map(|robust| {
+            let codes = robust.codes.as_ref().map(|(codes, count)| (&codes[..], *count));
+            let clusters = Clusters { codes, hold_copies: robust.hold_copies };
+            (
+                Influence::new(&self.cox.sets, clusters, Some(&robust.loadings)),
+                &robust.predictor[..],
+            )
+        });
+        Variances { baseline: self, influence, model_based: 0.0 }
+    }
+}
+
+pub(super) fn squared_distance(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| (a - b) * (a - b)).sum()
+}
+
+/// The `h` at which `sum w r / (exp(h r) - 1)` over the events equals the survivors' risk. The sum
+/// is convex and falling in `h`, and Breslow's hazard lies below the root, so Newton's method climbs.
+fn kalbfleisch_prentice(set: &RiskSet, events: Vec<(f64, f64)>) -> f64 {
+    if set.risk.survivors == 0.0 {
+        return f64::INFINITY;
+    }
+    let mut hazard = set.ties.hazard;
+    for _ in 0..1000 {
+        let (mut sum, mut slope) = (0.0, 0.0);
+        for &(mass, risk) in &events {
+            let term = if hazard * risk < 1e-100 {
+                hazard.recip()
+            } else {
+                risk / (hazard * risk).exp_m1()
+            };
+            sum += mass * term;
+            slope += mass * term * (term + risk);
+        }
+        let step = (sum - set.risk.survivors) / slope;
+        if step.is_nan() || step <= 1e-15 * hazard {
+            break;
+        }
+        hazard += step;
+    }
+    hazard
+}
+
+impl Robust {
+    fn new(cox: &Cox, coefficients: &[f64], sandwich: &Sandwich) -> Self {
+        let (sets, clusters, loading) = (&cox.sets, sandwich.clusters, rows_of(sandwich.loading));
+        let (residuals, lanes) =
+            (Residuals::new(cox, coefficients), Lanes::new(cox.covariates.columns()));
+        let mut loadings = RowMatrix::zeros(clusters.count(sets), loading.columns());
+        let mut score = lanes.zeros();
+        for position in 0..sets.rows() {
+            lanes.clear(&mut score);
+            residuals.add_score(lanes, &mut score, clusters.scale(sets, position), position);
+            add_product(
+                loadings.row_mut(clusters.of(sets, position)),
+                score.iter().copied(),
+                &loading,
+                cox.size,
+            );
+        }
+        Self {
+            codes: clusters.codes.map(|(codes, count)| (codes.to_vec(), count)),
+            hold_copies: clusters.hold_copies,
+            predictor: cox.predictor(coefficients),
+            loadings,
+        }
+    }
+}
+
+/// The running variance of a weighted sum of [`Increment::hazard`], at fixed coefficients.
+pub(super) struct Variances<'a> {
+    baseline: &'a Baseline,
+    influence: Option<(Influence<'a>, &'a [f64])>,
+    model_based: f64,
+}
+
+impl Variances<'_> {
+    pub fn reset(&mut self) {
+        self.model_based = 0.0;
+        self.influence.iter_mut().for_each(|(influence, _)| influence.reset());
+    }
+
+    /// Adds consecutive slots of one stratum. After each, `record` gets the slot, the variance, and
+    /// the covariance with the coefficients as a point, which is empty for model-based errors.
+    pub fn add(
+        &mut self,
+        slots: Range<usize>,
+        weight: impl Fn(usize) -> f64,
+        mut record: impl FnMut(usize, f64, &[f64]),
+    ) {
+        let increments = &self.baseline.increments;
+        // A slot that ends a curve has infinite terms, and no weight.
+        let weighted =
+            |slot: usize, value: f64| if weight(slot) == 0.0 { 0.0 } else { weight(slot) * value };
+        let Some((influence, predictor)) = &mut self.influence else {
+            for slot in slots {
+                self.model_based += weight(slot) * weighted(slot, increments[slot].variance);
+                record(slot, self.model_based, &[]);
+            }
+            return;
+        };
+        let mut first = slots.start;
+        // Sums are formed afresh whenever the total risk has moved far, so no huge risk lingers.
+        while first < slots.end {
+            let shift = increments[first].log_total;
+            let is_near = |step: &&Increment| (step.log_total - shift).abs() < 5.0;
+            let end =
+                first + 1 + increments[first + 1..slots.end].iter().take_while(is_near).count();
+            let share = |slot: usize, log_risk: f64| (log_risk - increments[slot].log_total).exp();
+            influence.walk(
+                first..end,
+                |position| (predictor[position] - shift).exp(),
+                |slot| weighted(slot, increments[slot].slopes[1] * share(slot, shift)),
+                |slot, position| {
+                    let [by_weight, survivor, own] = increments[slot].slopes;
+                    weighted(slot, by_weight + (survivor - own) * share(slot, predictor[position]))
+                },
+                |slot, influence| record(slot, influence.variance(), influence.covariance()),
+            );
+            first = end;
+        }
+    }
+}

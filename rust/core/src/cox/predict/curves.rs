@@ -1,0 +1,261 @@
+//! Curves for new rows. Nothing is computed until it is asked for, and then only that.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::baseline::{Baseline, Variances};
+use crate::curves::Interval;
+use crate::groups::Groups;
+use crate::linalg::{RowMatrix, add_scaled, dot};
+use crate::parallel;
+use crate::table::{Column, TILE};
+
+/// New rows, each belonging to one curve. A curve with no rows is NaN.
+pub struct NewRows<'a> {
+    /// Those of the fit, followed by its offset if it has one.
+    pub columns: &'a [&'a dyn Column],
+    pub stratum: Option<&'a [u32]>,
+    pub curve: &'a [u32],
+    pub curves: usize,
+}
+
+/// How the rows of a curve combine.
+#[derive(Debug, Clone)]
+pub enum Shape {
+    /// Their survival curves are averaged, with these weights or equal ones.
+    Mixture(Option<Vec<f64>>),
+    /// They are one subject's covariates over these (start, stop] intervals.
+    Path { start: Vec<f64>, stop: Vec<f64> },
+}
+
+pub struct Predicted {
+    pub(super) baseline: Arc<Baseline>,
+    pub(super) shape: Shape,
+    /// Each curve's rows, by stratum for a mixture and by time for a path.
+    members: Groups,
+    stratum: Option<Vec<u32>>,
+    /// Each row's centred linear predictor, and then its point.
+    rows: RowMatrix,
+}
+
+/// A cumulative hazard and its standard error.
+#[derive(Clone, Copy)]
+pub(super) struct Value {
+    pub hazard: f64,
+    pub error: f64,
+}
+
+impl Value {
+    pub const START: Self = Self { hazard: 0.0, error: 0.0 };
+
+    /// A finite hazard never gives exactly zero, which would have no limits.
+    pub fn as_survival(self) -> [f64; 2] {
+        if self.hazard == f64::INFINITY {
+            return [0.0, f64::NAN];
+        }
+        let survival = (-self.hazard.clamp(0.0, 700.0)).exp();
+        [survival, survival * self.error * (700.0 / self.hazard).min(1.0)]
+    }
+}
+
+/// An area under a curve, and how much it falls with each slot's hazard and with the coefficients.
+#[derive(Clone)]
+pub(super) struct Area {
+    pub estimate: f64,
+    pub weights: Vec<f64>,
+    /// As a point, and before the risk-set means are taken from it.
+    pub gradient: Vec<f64>,
+}
+
+impl Area {
+    pub fn zero(baseline: &Baseline) -> Self {
+        let (weights, gradient) =
+            (vec![0.0; baseline.time.len()], vec![0.0; baseline.dimensions()]);
+        Self { estimate: 0.0, weights, gradient }
+    }
+}
+
+impl Predicted {
+    pub fn new(baseline: Arc<Baseline>, new: &NewRows, shape: Shape) -> Self {
+        let (count, size) = (new.columns.len(), 1 + baseline.dimensions());
+        let mut rows = RowMatrix::zeros(new.curve.len(), size);
+        let outputs = rows.rows_from_mut(0).chunks_mut(size * parallel::BLOCK);
+        parallel::map(parallel::blocks(new.curve.len()).zip(outputs), |(block, out)| {
+            let mut tile = vec![0.0; TILE * count];
+            for (start, out) in block.step_by(TILE).zip(out.chunks_mut(size * TILE)) {
+                for (column, values) in new.columns.iter().zip(tile.chunks_mut(TILE)) {
+                    column.read(start, &mut values[..out.len() / size]);
+                }
+                for (offset, out) in out.chunks_exact_mut(size).enumerate() {
+                    let stratum = new.stratum.map_or(0, |stratum| stratum[start + offset] as usize);
+                    let values = tile.iter().skip(offset).step_by(TILE);
+                    let centred =
+                        values.zip(baseline.cox.centres.row(stratum)).map(|(x, centre)| x - centre);
+                    out[0] = centred.clone().zip(&baseline.coefficients).map(|(x, b)| x * b).sum();
+                    baseline.add_point(&mut out[1..], centred);
+                }
+            }
+        });
+        let mut members = Groups::of_codes(new.curve, new.curves);
+        for bounds in members.bounds.windows(2) {
+            let own = &mut members.members[bounds[0] as usize..bounds[1] as usize];
+            match (&shape, new.stratum) {
+                (Shape::Path { start, .. }, _) => {
+                    own.sort_by(|&a, &b| start[a as usize].total_cmp(&start[b as usize]))
+                }
+                (Shape::Mixture(_), Some(stratum)) => own.sort_by_key(|&row| stratum[row as usize]),
+                (Shape::Mixture(_), None) => {}
+            }
+        }
+        Self { baseline, shape, members, stratum: new.stratum.map(<[u32]>::to_vec), rows }
+    }
+
+    pub(super) fn stratum(&self, row: u32) -> usize {
+        self.stratum.as_ref().map_or(0, |stratum| stratum[row as usize] as usize)
+    }
+
+    pub(super) fn predictor(&self, row: u32) -> f64 {
+        self.rows.row(row as usize)[0]
+    }
+
+    pub(super) fn point(&self, row: u32) -> &[f64] {
+        &self.rows.row(row as usize)[1..]
+    }
+
+    fn tasks(&self) -> impl Iterator<Item = Range<usize>> + Clone {
+        parallel::pieces(self.members.count(), self.members.count().div_ceil(64))
+    }
+
+    fn trace(&self, curve: usize, times: &[f64], mut visit: impl FnMut(Value)) {
+        match (self.members.get(curve), &self.shape) {
+            ([], _) => {
+                times.iter().for_each(|_| visit(Value { hazard: f64::NAN, error: f64::NAN }))
+            }
+            (rows, Shape::Path { .. }) => self.trace_path(rows, times, visit),
+            (&[row], _) => times.iter().for_each(|&time| visit(self.row_at(row, time))),
+            (rows, _) => parallel::map(times, |&time| self.mixture_at(rows, time))
+                .into_iter()
+                .for_each(visit),
+        }
+    }
+
+    /// Estimates, and standard errors if wanted, of survival or of the cumulative hazard. Each
+    /// curve is read at its own range of `times`, or at all of them.
+    pub fn values(
+        &self,
+        times: &[f64],
+        ranges: Option<&[[u32; 2]]>,
+        of_hazard: bool,
+        errors: bool,
+    ) -> [Vec<f64>; 2] {
+        let times_of = |curve: usize| {
+            ranges.map_or(times, |all| &times[all[curve][0] as usize..all[curve][1] as usize])
+        };
+        let sizes: Vec<usize> =
+            self.tasks().map(|curves| curves.map(|curve| times_of(curve).len()).sum()).collect();
+        let mut estimates = vec![0.0; sizes.iter().sum()];
+        let mut std_errors = vec![0.0; estimates.len() * usize::from(errors)];
+        let outputs = parallel::split(&mut estimates, sizes.iter().copied()).zip(parallel::split(
+            &mut std_errors,
+            sizes.iter().map(|size| size * usize::from(errors)),
+        ));
+        parallel::map(self.tasks().zip(outputs), |(curves, (estimates, std_errors))| {
+            let mut cell = 0;
+            for curve in curves {
+                self.trace(curve, times_of(curve), |value| {
+                    let [estimate, error] =
+                        if of_hazard { [value.hazard, value.error] } else { value.as_survival() };
+                    estimates[cell] = estimate;
+                    std_errors.get_mut(cell).into_iter().for_each(|out| *out = error);
+                    cell += 1;
+                });
+            }
+        });
+        [estimates, std_errors]
+    }
+
+    /// For each curve, the first times at which survival, its lower limit and its upper limit are
+    /// at most `level`. NaN where that never happens.
+    pub fn crossings(&self, level: f64, interval: Interval, z: f64) -> Vec<[f64; 3]> {
+        let band = |value: Value| {
+            let [survival, error] = value.as_survival();
+            let [lower, upper] = interval.limits(survival, z * error, 1.0);
+            [survival, lower, upper]
+        };
+        let mut event_times = self.baseline.time.clone();
+        event_times.sort_by(f64::total_cmp);
+        event_times.dedup();
+        let of_curve = |curve: usize| match (self.members.get(curve), &self.shape) {
+            (&[row], Shape::Mixture(_)) => {
+                [0, 1, 2].map(|part| self.first_time(row, part, |value| band(value)[part] <= level))
+            }
+            _ => {
+                let (mut found, mut times) = ([f64::NAN; 3], event_times.iter());
+                self.trace(curve, &event_times, |value| {
+                    let time = times.next().copied().unwrap_or(f64::NAN);
+                    for (found, _) in
+                        found.iter_mut().zip(band(value)).filter(|(_, value)| *value <= level)
+                    {
+                        *found = found.min(time);
+                    }
+                });
+                found
+            }
+        };
+        parallel::map(self.tasks(), |curves| curves.map(of_curve).collect::<Vec<_>>()).concat()
+    }
+
+    /// For each curve: the restricted mean, its variance, and that of its difference from the first.
+    pub fn areas(&self, tau: f64) -> Vec<[f64; 3]> {
+        let area = |curve: usize| {
+            let mut area = Area { estimate: tau, ..Area::zero(&self.baseline) };
+            match (self.members.get(curve), &self.shape) {
+                ([], _) => return None,
+                (rows, Shape::Path { .. }) => self.lose_path_area(rows, tau, &mut area),
+                (rows, Shape::Mixture(_)) => self.lose_mixture_area(rows, tau, &mut area),
+            }
+            Some(area)
+        };
+        let first = (self.members.count() > 0).then(|| area(0)).flatten();
+        let pieces = parallel::map(self.tasks(), |curves| {
+            let mut variances = self.baseline.variances();
+            let of_curve = |curve: usize| {
+                let Some(mut area) = area(curve) else { return [f64::NAN; 3] };
+                let own = self.variance(&area, &mut variances);
+                let Some(first) = &first else { return [area.estimate, own, f64::NAN] };
+                add_scaled(&mut area.weights, -1.0, &first.weights);
+                add_scaled(&mut area.gradient, -1.0, &first.gradient);
+                [area.estimate, own, self.variance(&area, &mut variances)]
+            };
+            curves.map(of_curve).collect::<Vec<_>>()
+        });
+        pieces.concat()
+    }
+
+    pub(super) fn variance(&self, area: &Area, variances: &mut Variances) -> f64 {
+        let (baseline, sets) = (&*self.baseline, &self.baseline.cox.sets);
+        let mut gradient = area.gradient.clone();
+        for (slot, &weight) in area.weights.iter().enumerate().filter(|(_, weight)| **weight != 0.0)
+        {
+            add_scaled(
+                &mut gradient,
+                -weight * baseline.increments[slot].hazard,
+                baseline.means.row(slot),
+            );
+        }
+        let mut of_hazards = 0.0;
+        variances.reset();
+        for slots in (0..sets.strata()).map(|stratum| sets.slots_of(stratum)) {
+            if area.weights[slots.clone()].iter().any(|&weight| weight != 0.0) {
+                variances.add(
+                    slots,
+                    |slot| area.weights[slot],
+                    |_, variance, covariance| {
+                        of_hazards = variance + 2.0 * dot(covariance, &gradient);
+                    },
+                );
+            }
+        }
+        (of_hazards + dot(&gradient, &gradient)).abs()
+    }
+}

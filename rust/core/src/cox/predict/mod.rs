@@ -1,0 +1,12 @@
+//! Survival curves from a fitted Cox model.
+//!
+//! Covariates are carried as *points*: multiplied by a square root of the coefficients'
+//! covariance, so that the variance of a linear predictor is a squared length.
+
+mod baseline;
+mod curves;
+mod mixtures;
+mod paths;
+
+pub use baseline::{Baseline, Method, Sandwich};
+pub use curves::{NewRows, Predicted, Shape};
