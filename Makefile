@@ -32,7 +32,7 @@ format: .venv/tools
 
 # `make bench CASES="cox_days logrank"` runs some of the cases.
 bench: .venv/built $(PEERS)/installed
-	scripts/install-r survival
+	scripts/install-r survival mets
 	$(BIN)/python benchmarks/run.py $(CASES)
 
 fixtures:

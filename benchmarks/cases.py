@@ -19,7 +19,7 @@ class Case:
     multiple_of: tuple[str, float] | None = None
 
 
-R, R_BARE = "R survival", "R coxph.fit"
+R, R_BARE, METS = "R survival", "R coxph.fit", "R mets"
 RUST, RUST_ARRAYS = "survival (formula)", "survival (arrays)"
 LIFELINES, SKSURV = "lifelines", "scikit-survival"
 COMMON = (R, RUST, RUST_ARRAYS)
@@ -39,6 +39,19 @@ CASES = [
     *(
         Case(call, "cox_days", call, (), multiple_of=("cox_days", 10))
         for call in ("dfbeta", "schoenfeld", "ph_test", "concordance", "survival_at_5_times")
+    ),
+    # Each of these is at the largest of three sizes that its peer finishes in about a minute.
+    Case("pwp_total", "recurrent", "pwp_total", (R,), 10),
+    Case("pwp_gap", "recurrent", "pwp_gap", (R,), 10),
+    Case("wlw", "recurrent", "wlw", (R,), 10),
+    Case("mean_function", "deaths_220k", "mean_function", (METS,), 10, tolerance=1e-4),
+    Case("cook_lawless", "deaths_220k", "cook_lawless", (METS,), 10, tolerance=1e-4),
+    Case("ghosh_lin", "deaths_220k", "ghosh_lin", (METS,), 10, tolerance=1e-3),
+    Case("frailty", "recurrent_55k", "frailty", (R,), 10, tolerance=5e-3),
+    Case("frailty_220k", "recurrent", "frailty", ()),
+    *(
+        Case(call, "recurrent", call, ())
+        for call in ("episodes", "add_covariate", "split", "check_intervals")
     ),
     Case("small", "small", "cox", EVERYONE, 1.5, tolerance=1e-4),
 ]

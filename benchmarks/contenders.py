@@ -68,6 +68,65 @@ class Riskset:
     def andersen_gill(self, data: pd.DataFrame) -> Timed:
         return self._regression(self.rs.AndersenGill(cox_formula(data), id="id"), data)
 
+    def pwp_total(self, data: pd.DataFrame) -> Timed:
+        return self._regression(self.rs.PWP(cox_formula(data), "id"), data)
+
+    def pwp_gap(self, data: pd.DataFrame) -> Timed:
+        return self._regression(self.rs.PWP(cox_formula(data), "id", "gap"), data)
+
+    def wlw(self, data: pd.DataFrame) -> Timed:
+        return self._regression(self.rs.WLW(cox_formula(data), "id", 3), data)
+
+    def ghosh_lin(self, data: pd.DataFrame) -> Timed:
+        return self._regression(self.rs.GhoshLin(cox_formula(data), "id", "death"), data)
+
+    def frailty(self, data: pd.DataFrame) -> Timed:
+        model = self.rs.SharedFrailty(cox_formula(data), "id")
+        return Timed(lambda: model.fit(data), lambda fit: [*fit.coef, fit.frailty_variance])
+
+    def _curve(self, model: Any, data: pd.DataFrame) -> Timed:
+        def answer(table: pd.DataFrame) -> Any:
+            return [step_values(table.time, table[name]) for name in ("estimate", "std_error")]
+
+        return Timed(lambda: model.fit(data).table(), answer)
+
+    def mean_function(self, data: pd.DataFrame) -> Timed:
+        return self._curve(self.rs.MeanFunction("Surv(start, stop, event) ~ 1", "id"), data)
+
+    def cook_lawless(self, data: pd.DataFrame) -> Timed:
+        return self._curve(
+            self.rs.MeanFunction("Surv(start, stop, event) ~ 1", "id", "death"), data
+        )
+
+    def episodes(self, data: pd.DataFrame) -> Timed:
+        subjects = (
+            data.query("event == 0")
+            .drop(columns=["start", "event"])
+            .rename(columns={"stop": "end"})
+        )
+        log = (
+            data.query("event == 1")[["id", "stop"]]
+            .rename(columns={"stop": "day"})
+            .sample(frac=1, random_state=0)
+        )
+        return Timed(lambda: self.rs.episodes(subjects, log, "id", "end", "day"), len)
+
+    def add_covariate(self, data: pd.DataFrame) -> Timed:
+        visits = pd.DataFrame(
+            {"id": data.id, "day": (data.start + data.stop) / 2, "dose": data.stop}
+        )
+        visits = visits.sample(frac=1, random_state=0)
+        return Timed(lambda: self.rs.add_covariate(data, visits, "id", "day", "dose", 0), len)
+
+    def split(self, data: pd.DataFrame) -> Timed:
+        return Timed(lambda: self.rs.split(data, [365, 730, 1825]), len)
+
+    def check_intervals(self, data: pd.DataFrame) -> Timed:
+        return Timed(
+            lambda: self.rs.check_intervals("Surv(start, stop, event)", data, "id"),
+            lambda t: len(t) + 1,
+        )
+
     def kaplan_meier(self, data: pd.DataFrame) -> Timed:
         def answer(table: pd.DataFrame) -> Any:
             return [step_values(arm.time, arm.estimate) for _, arm in table.groupby("arm")]

@@ -11,6 +11,8 @@ covariates <- grep("^x", columns, value = TRUE)
 outcome <- if ("start" %in% columns) "Surv(start, stop, event)" else "Surv(time, event)"
 model <- reformulate(covariates, str2lang(outcome))
 coef_and_se <- function(fit) c(fit$coefficients, sqrt(diag(fit$var)))
+steps_at <- function(steps) steps[findInterval(c(100, 1000, 2000), steps[, 1]), 2]
+episodes <- function() sequence(rle(data$id)$lengths)
 
 # Each entry prepares what is not timed, and returns the call and the reader of its answer.
 calls <- list(
@@ -25,6 +27,50 @@ calls <- list(
   },
   discrete = function() list(function() coxph(model, data, ties = "exact"), coef_and_se),
   andersen_gill = function() list(function() coxph(model, data, cluster = id), coef_and_se),
+  pwp_total = function() {
+    data$episode <- episodes()
+    stratified <- update(model, ~ . + strata(episode))
+    list(function() coxph(stratified, data, cluster = id), coef_and_se)
+  },
+  pwp_gap = function() {
+    data$episode <- episodes()
+    stratified <- update(model, Surv(stop - start, event) ~ . + strata(episode))
+    list(function() coxph(stratified, data, cluster = id), coef_and_se)
+  },
+  wlw = function() {
+    episode <- episodes()
+    records <- do.call(rbind, lapply(1:3, function(k) {
+      own <- !duplicated(data$id[episode <= k], fromLast = TRUE)
+      transform(data[episode <= k, ][own, ], event = event * (episode[episode <= k][own] == k), k = k)
+    }))
+    stratified <- update(model, Surv(stop, event) ~ . + strata(k))
+    list(function() coxph(stratified, records, cluster = id), coef_and_se)
+  },
+  frailty = function() {
+    shared <- update(model, ~ . + frailty(id))
+    list(function() coxph(shared, data), function(fit) c(coef(fit), fit$history[[1]]$theta))
+  },
+  mean_function = function() {
+    suppressMessages(library(mets))
+    mean <- function() robust.phreg(phreg(Surv(start, stop, event) ~ cluster(id), data), fixbeta = 1)
+    list(mean, function(fit) c(steps_at(fit$cumhaz), steps_at(fit$robse.cumhaz)), "mets")
+  },
+  cook_lawless = function() {
+    suppressMessages(library(mets))
+    mean <- function() {
+      recurrentMarginal(
+        phreg(Surv(start, stop, event) ~ cluster(id), data),
+        phreg(Surv(start, stop, death) ~ cluster(id), data)
+      )
+    }
+    list(mean, function(fit) c(steps_at(fit$cumhaz), steps_at(fit$se.cumhaz)), "mets")
+  },
+  ghosh_lin = function() {
+    suppressMessages(library(mets))
+    data$status <- data$event + 2 * data$death
+    weighted <- reformulate(c(covariates, "cluster(id)"), quote(Event(start, stop, status)))
+    list(function() recreg(weighted, data), function(fit) c(fit$coef, fit$se.coef), "mets")
+  },
   kaplan_meier = function() {
     list(
       function() survfit(Surv(time, event) ~ arm, data, conf.type = "log-log"),

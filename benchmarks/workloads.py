@@ -58,7 +58,21 @@ def recurrent(subjects: int, count: int) -> pd.DataFrame:
     return rows.assign(**{f"x{k}": covariates[rows["id"], k] for k in range(count)})
 
 
+def with_deaths(subjects: int) -> pd.DataFrame:
+    """`recurrent`, in which a third of follow-ups end in `death`. Ties are broken, as mets needs."""
+    rows, rng = recurrent(subjects, 10), np.random.default_rng(3)
+    is_last = ~rows["id"].duplicated(keep="last")
+    stop = rows["stop"] - rng.uniform(0, 0.9, len(rows))
+    return rows.assign(
+        start=stop.shift(fill_value=0.0).where(rows["id"].duplicated(), 0.0),
+        stop=stop,
+        death=(is_last & (rng.random(len(rows)) < 0.2 + 0.25 * rows["x0"])).astype(np.int64),
+    )
+
+
 WORKLOADS = {
+    "recurrent_55k": partial(recurrent, 55_000, 10),
+    "recurrent_14k": partial(recurrent, 14_000, 10),
     "cox_days": partial(cohort, 1_000_000, 10),
     "cox_continuous": partial(cohort, 1_000_000, 10, in_days=False),
     "cox_wide": partial(cohort, 100_000, 100),
@@ -67,3 +81,5 @@ WORKLOADS = {
     "ties_discrete": partial(cohort, 10_000, 5, horizon=60),
     "small": partial(cohort, 300, 5),
 }
+for _subjects in (220_000, 55_000, 14_000):
+    WORKLOADS[f"deaths_{_subjects // 1000}k"] = partial(with_deaths, _subjects)

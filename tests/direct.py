@@ -4,6 +4,7 @@ import itertools
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 
 
 def risk_sets(data, strata=None):
@@ -129,3 +130,21 @@ def exact_cox(data, columns, beta, ties, strata=None, offset=None):
         terms.append(term(near, near @ beta + shift[rows], fails))
     loglik, score, information = (sum(parts) for parts in zip(*terms, strict=True))
     return SimpleNamespace(loglik=loglik, score=score, information=information)
+
+
+def lingering_rows(data, lingers, terminal, strata):
+    """Adds a weighted row for each later event time at which a row that `lingers` is kept."""
+    added = []
+    for _, part in data.groupby(strata):
+        start, stop, w = (part[name].to_numpy() for name in ("start", "stop", "w"))
+        survival, observed = 1.0, {}
+        for time in np.unique(stop):
+            at_risk = w[(start < time) & (time <= stop)].sum()
+            observed[time] = at_risk / survival
+            survival *= 1 - w[(stop == time) & (part[terminal] == 1)].sum() / at_risk
+        dead = part[part[lingers] == 1]
+        for time in np.unique(stop[part.event == 1]):
+            kept = dead[dead.stop < time]
+            weight = kept.w * observed[time] / kept.stop.map(observed)
+            added.append(kept.assign(start=time - 1e-6, stop=time, event=0, w=weight))
+    return pd.concat([data, *added])

@@ -57,3 +57,40 @@ HARD = {
     "wild weights": lambda d: d.assign(w=10.0 ** (6 * np.sin(d.index))),
     "all tied": lambda d: d.assign(start=0.0, stop=1.0),
 }
+
+
+def recurrent(seed, subjects=60, tied=True, frailty=0.5, death_rate=0.08, late=True):
+    """Histories that may end in `death`. The rate of events is 0.3 exp(0.5 z), or a third if tied."""
+    rng = np.random.default_rng(seed)
+    ends = np.ceil if tied else np.positive
+    x, z = rng.normal(size=subjects), rng.integers(0, 2, subjects)
+    entry = ends(rng.uniform(0, 3, subjects)) * (rng.random(subjects) < 0.4 * late)
+    dies, leaves = (
+        ends(rng.exponential(1 / death_rate, subjects)),
+        entry + ends(rng.uniform(3, 12, subjects)),
+    )
+    end = np.minimum(dies, leaves)
+    rate = 0.3 * np.exp(0.5 * z) * (rng.gamma(1 / frailty, frailty, subjects) if frailty else 1)
+    if tied:
+        # At most one event at each whole time, so `rate` is scaled down to a chance.
+        who, time = np.nonzero(rng.random((subjects, 16)) < np.minimum(rate / 3, 1)[:, None])
+    else:
+        who = np.arange(subjects).repeat(rng.poisson(16 * rate))
+        time = rng.uniform(0, 16, len(who))
+    seen = (entry[who] < time) & (time <= end[who])
+    everyone = np.flatnonzero(entry < end)
+    log = pd.DataFrame(
+        {"id": np.append(who[seen], everyone), "stop": np.append(time[seen], end[everyone])}
+    )
+    log["event"] = (log.index < seen.sum()).astype(int)
+    log = log.groupby(["id", "stop"], as_index=False).max()
+    own = log.id.to_numpy()
+    return log.assign(
+        start=log.groupby("id").stop.shift().fillna(pd.Series(entry[own])),
+        death=((log.stop == end[own]) & (dies <= leaves)[own]).astype(int),
+        x=x[own],
+        z=z[own],
+        site=own % 2,
+        family=own // 3,
+        w=rng.uniform(0.5, 2, subjects)[own],
+    )

@@ -15,12 +15,19 @@ from ._curves.curves import Curves
 from ._curves.logrank import LogRankResult, logrank_test
 from ._curves.product_limit import CurvesFit, KaplanMeier, NelsonAalen
 from ._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
-from ._recurrent.intensity import AndersenGill
+from ._recurrent.frailty import FrailtyFit, SharedFrailty
+from ._recurrent.intensity import PWP, WLW, AndersenGill, RatesFit
+from ._recurrent.marginal import GhoshLin, MeanFunction, MeanFunctionFit
 from ._regression.compare import lr_test, proportion_explained
 from ._results import Estimate, TestResult
+from ._rows.checking import check_intervals
+from ._rows.cutting import add_covariate, split
+from ._rows.episodes import episodes
 from ._threads import set_threads
 
 __all__ = [
+    "PWP",
+    "WLW",
     "AndersenGill",
     "ConvergenceWarning",
     "CoxFit",
@@ -31,18 +38,28 @@ __all__ = [
     "DataWarning",
     "Estimate",
     "FormulaError",
+    "FrailtyFit",
+    "GhoshLin",
     "GoodnessOfFit",
     "KaplanMeier",
     "LogRankResult",
+    "MeanFunction",
+    "MeanFunctionFit",
     "NelsonAalen",
+    "RatesFit",
     "Selection",
+    "SharedFrailty",
     "TestResult",
+    "add_covariate",
+    "check_intervals",
     "datasets",
+    "episodes",
     "logrank_test",
     "lr_test",
     "proportion_explained",
     "select",
     "set_threads",
+    "split",
 ]
 
 

@@ -16,13 +16,17 @@ __all__ = [
     "all_finite",
     "area_variances",
     "combine",
+    "compare_means",
     "continued",
     "counts_at",
     "crossing",
     "dense_codes",
+    "fit_frailty",
     "generalised_inverse",
+    "history_order",
     "limits",
     "locate",
+    "mean_function",
     "overlaps",
     "product_limit",
     "quadratic_form",
@@ -64,6 +68,12 @@ def rank_sums(
     clusters: Clusters | None,
 ) -> tuple[list[Floats], Floats]: ...
 def quadratic_form(vector: Floats, variance: Floats) -> tuple[float, int]: ...
+def history_order(rows: Rows, subject: Codes, subjects: int) -> Codes: ...
+def mean_function(rows: Rows, terminal: Flags, clusters: Clusters) -> list[Floats]: ...
+def compare_means(rows: Rows, terminal: Flags, clusters: Clusters) -> tuple[Floats, Floats]: ...
+def fit_frailty(
+    inputs: Inputs, clusters: Clusters, start: Floats, free: Sequence[int], max_iterations: int
+) -> tuple[_Maximum, float, Floats, float]: ...
 def generalised_inverse(matrix: Floats) -> tuple[Floats, list[int]]: ...
 
 @type_check_only

@@ -73,6 +73,12 @@ def listing(values: Collection[Any]) -> str:
     return join(map(show, values), len(values))
 
 
+def name_rows(index: Any, where: Any) -> str:
+    """Names some rows, given as a mask or as positions, by their labels: 'rows 3, 8 and 11'."""
+    positions = np.flatnonzero(where) if where.dtype == bool else where
+    return f"row{'s' * (len(positions) > 1)} {join(map(show, index[positions[:SHOWN]]), len(positions))}"
+
+
 def quoted(names: Iterable[Any]) -> str:
     return join(f"`{name}`" for name in names)
 

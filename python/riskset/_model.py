@@ -69,6 +69,12 @@ class Model:
         )
         object.__setattr__(self, "_request", request)
 
+    def _ask(self, **changes: Any) -> None:
+        """Adds to what the model asks of a table, while it is being made."""
+        request = dataclasses.replace(self._request, **changes)
+        request.scope.update(capture_scope(filter(None, [changes.get("terminal")])))
+        object.__setattr__(self, "_request", request)
+
     def _cluster_name(self) -> Hashable:
         in_formula = self._request.formula.cluster
         return in_formula.text if in_formula else self.cluster
@@ -133,6 +139,10 @@ class Fit(Immutable, Reported, Generic[ModelType]):
     _sample: Sample
 
     @property
+    def _as_read(self) -> Sample:
+        return self._sample if self._sample.source is None else self._sample.source
+
+    @property
     def model(self) -> ModelType:
         """The model that was fitted."""
         return self._model
@@ -140,12 +150,12 @@ class Fit(Immutable, Reported, Generic[ModelType]):
     @property
     def n_rows(self) -> int:
         """The rows used."""
-        return len(self._sample)
+        return len(self._as_read)
 
     @property
     def n_subjects(self) -> int:
         """The distinct values of `id`, or the rows without one. Each counts `freq` times."""
-        return self._sample.n_subjects
+        return self._as_read.n_subjects
 
     @property
     def n_events(self) -> int:
@@ -155,12 +165,12 @@ class Fit(Immutable, Reported, Generic[ModelType]):
     @property
     def time_at_risk(self) -> float:
         """The summed length of the rows, each counted `freq` times."""
-        return self._sample.time_at_risk
+        return self._as_read.time_at_risk
 
     @property
     def dropped(self) -> pd.Series:
         """Why each row was left out, indexed by the row's label."""
-        return self._sample.placement.reasons()
+        return self._as_read.placement.reasons()
 
     def _facts(self, model_variance: str) -> dict[str, str]:
         model, sample = self._model, self._sample

@@ -48,7 +48,7 @@ def ph_test(fit: "CoxFit", transform: Any) -> pd.DataFrame:
     at_events = times[rows.exit[rows.event]]
     # The test is the same for any origin and unit of g, and the weights must not be negative.
     g = np.clip((times - at_events.min()) / (np.ptp(at_events) or 1.0), 0, 1)
-    plain = core.evaluate(fit._coef, None) if fit._model.firth else fit._maximum["at"]
+    plain = core.evaluate(fit._coef, None)
     once, twice = core.evaluate(fit._coef, g), core.evaluate(fit._coef, g * g)
     score = np.concatenate([plain["score"], once["score"]])
     information = np.block(
@@ -128,6 +128,10 @@ def goodness_of_fit(fit: "CoxFit", groups: int) -> GoodnessOfFit:
 
 def concordance(fit: "CoxFit") -> Estimate:
     fit._require_fixed_covariates("Concordance")
+    if fit._likelihood.lingering:
+        raise ValueError(
+            "Concordance is not defined with censoring weights. Use a Cox model of the hazard."
+        )
     estimate, std_error = fit._likelihood.core.concordance(fit._coef, fit._sample.clusters)
     if math.isnan(estimate):
         warn("No row outlasts an event within its stratum, so concordance is NaN.")

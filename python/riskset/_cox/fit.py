@@ -90,8 +90,11 @@ class CoxFit(RegressionFit["CoxModel"]):
                 "rows in time, and put the changing covariate in a column of its own."
             )
 
+    def _likelihood_kind(self) -> tuple[str, ...]:
+        return self._likelihood.ties, "weighted" if self._likelihood.lingering else "partial"
+
     def _check_nested_in(self, larger: RegressionFit[Any]) -> None:
-        if not isinstance(larger, CoxFit) or larger._likelihood.ties != self._likelihood.ties:
+        if not isinstance(larger, CoxFit) or larger._likelihood_kind() != self._likelihood_kind():
             raise ValueError(
                 "The fits have different tie methods or kinds of model. Use one for both."
             )
@@ -105,7 +108,7 @@ class CoxFit(RegressionFit["CoxModel"]):
         # Nested means that our columns, and any difference of offsets, add nothing to theirs.
         own, other = self._likelihood.inputs(), larger._likelihood.inputs()
         offsets = {sign: part.offset for sign, part in ((1.0, own), (-1.0, other)) if part.offset}
-        difference = _core.combine(list(offsets.values()), list(offsets), self.n_rows)
+        difference = _core.combine(list(offsets.values()), list(offsets), len(self._sample))
         both = larger._likelihood.extended([*own.columns, [(difference, None)]], own.varying)
         if len(both.core.fit(None, 0, False)[1]) > len(larger._estimable):
             raise ValueError(
@@ -131,6 +134,9 @@ class CoxFit(RegressionFit["CoxModel"]):
             tests["robust_score"] = quadratic_test(score, meat, kept)
         return tests
 
+    def _fitted_predictor(self) -> Floats:
+        return self._likelihood.core.linear_predictor(self._coef)
+
     def predict(self, newdata: Data = None, kind: str = "linear") -> pd.Series:
         """The linear predictor x'b plus any offset, not centred, or with "risk" its exponential.
 
@@ -141,7 +147,7 @@ class CoxFit(RegressionFit["CoxModel"]):
         self._require_fixed_covariates("A linear predictor")
         if newdata is None:
             linear, placement = (
-                self._likelihood.core.linear_predictor(self._coef),
+                self._fitted_predictor(),
                 self._sample.placement,
             )
         else:
@@ -234,7 +240,7 @@ class CoxFit(RegressionFit["CoxModel"]):
             "Limits": f"{100 * model.conf_level:g}%",
             "Log-likelihood": f"{self.loglik:.3f} (null {self.loglik_null:.3f})",
         }
-        notes = [message for message, _ in self._cautions(model.max_iter)]
+        notes = [*model._notes(), *(message for message, _ in self._cautions(model.max_iter))]
         if self._clusters is not None and self._names:
             notes.insert(0, "lr and score assume independent rows; wald and robust_score do not.")
         return Report(

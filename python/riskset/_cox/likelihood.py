@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from .. import _core
 from .._data.design import Column
 from .._data.sample import Rows
-from .._types import Floats
+from .._types import Flags, Floats
 
 
 class Inputs(NamedTuple):
@@ -18,12 +18,15 @@ class Inputs(NamedTuple):
     varying: Sequence[tuple[int, Floats]] = ()
     # For columns that an earlier instance centred.
     centres: Floats | None = None
+    # The rows that stay in later risk sets with a censoring weight, and all that end in a terminal event.
+    lingering: tuple[Flags, Flags] | None = None
 
 
 class Likelihood:
     def __init__(self, inputs: Inputs) -> None:
         self.core = _core.Cox(inputs)
         self.rows, self.ties, self.varying = inputs.rows, inputs.ties, inputs.varying
+        self.lingering = inputs.lingering
         self.size, self.has_offset = len(inputs.columns), inputs.offset is not None
 
     def centres(self) -> Floats:
@@ -42,7 +45,7 @@ class Likelihood:
             [(self.core.centred_column(k), None)] for k in range(self.size + self.has_offset)
         ]
         offset = columns.pop() if self.has_offset else None
-        return Inputs(self.rows, columns, offset, self.ties, self.varying)
+        return Inputs(self.rows, columns, offset, self.ties, self.varying, None, self.lingering)
 
     def extended(
         self, columns: Sequence[Column], varying: Sequence[tuple[int, Floats]] = ()

@@ -7,13 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from .._data.newdata import Paths
 from .._data.read import Covariates, read_regression
 from .._data.sample import Sample
 from .._data.varying import at_event_times, time_function
 from .._errors import DataError, check_choice, check_count, is_number, quoted
 from .._model import Model
-from .._types import Data, Floats
+from .._types import Data
 from .fit import CoxFit
 from .likelihood import Inputs, Likelihood
 
@@ -66,18 +65,20 @@ class CoxModel(Model):
     def _read(self, data: Data) -> tuple[Sample, Covariates]:
         return read_regression(self._request, data)
 
-    def _on_own_clock(self, paths: Paths) -> tuple[Floats, Floats]:
-        """The starts and stops of new rows on the time scale of the baseline."""
-        return paths.start, paths.stop
+    def _notes(self) -> list[str]:
+        return []
 
     def _with_terms(self, terms: Sequence[tuple[str, ...]]) -> "CoxModel":
         model = replace(
             self, formula=self._request.formula.text_with(self.formula, terms), init=None
         )
-        object.__setattr__(model, "_request", replace(model._request, scope=self._request.scope))
+        model._ask(scope=self._request.scope)
         return model
 
     def _likelihood(self, sample: Sample, covariates: Covariates) -> Likelihood:
+        return Likelihood(self._inputs(sample, covariates))
+
+    def _inputs(self, sample: Sample, covariates: Covariates) -> Inputs:
         if not sample.rows.event.any():
             raise DataError(
                 f"{self._no_events()}, so there is nothing to fit. Check how it is coded."
@@ -93,9 +94,7 @@ class CoxModel(Model):
             for t, _ in parts
             if t in at_times
         ]
-        return Likelihood(
-            Inputs(sample.rows, covariates.columns, covariates.offset, _TIES[self.ties], varying)
-        )
+        return Inputs(sample.rows, covariates.columns, covariates.offset, _TIES[self.ties], varying)
 
     def _fit_quietly(self, sample: Sample, covariates: Covariates) -> CoxFit:
         names, likelihood = covariates.coder.design.names, self._likelihood(sample, covariates)

@@ -86,7 +86,12 @@ class Predictor:
         stratum: Array | None = None,
         ends: Floats | None = None,
     ) -> Curves:
-        model = self.fit._model
+        model, likelihood = self.fit._model, self.fit._likelihood
+        if len(subjects.columns) < likelihood.size + likelihood.has_offset:
+            # The fit's offset holds its frailties alone, and new rows have a frailty of 1.
+            subjects = subjects._replace(
+                columns=[*subjects.columns, [(np.zeros(len(subjects.curve)), None)]]
+            )
         source = CoxCurves(
             keys,
             "survival",
@@ -126,7 +131,7 @@ class Predictor:
         new, path = self.fit._coder.read_paths(
             newdata, id, model._request.formula, model.time_tolerance
         )
-        start, stop = map(self.snapped, model._on_own_clock(path))
+        start, stop = self.snapped(path.start), self.snapped(path.stop)
         codes, levels = path.subjects.codes, path.subjects.levels
         ends = np.tile([np.inf, -np.inf], (len(levels), 1))
         np.minimum.at(ends[:, 0], codes, start)

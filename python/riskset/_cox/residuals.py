@@ -31,7 +31,7 @@ def of_kind(fit: "CoxFit", kind: str) -> pd.Series | pd.DataFrame:
             values += fit._coef
         index = placement.index[rows if placement.kept is None else placement.kept[rows]]
     else:
-        values = core.score_residuals(fit._coef).reshape(fit.n_rows, len(cov))
+        values = core.score_residuals(fit._coef).reshape(len(fit._sample), len(cov))
         if kind != "score":
             values = values @ (cov if kind == "dfbeta" else cov / fit.model_se.to_numpy())
             if (weight := fit._sample.rows.weight) is not None:

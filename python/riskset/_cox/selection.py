@@ -84,6 +84,10 @@ def select(
         raise TypeError(
             f"select takes an unfitted model such as CoxPH(...), not {type(model).__name__}."
         )
+    if hasattr(model._fit_type, "frailties"):
+        raise TypeError(
+            "select takes no frailty model. Choose the terms with AndersenGill, or use term_tests()."
+        )
     check_choice("direction", direction, ("forward", "backward", "stepwise", "both"))
     if not all(is_number(level) and 0 <= level <= 1 for level in (enter, stay)):
         raise ValueError(f"enter and stay must be between 0 and 1, not {enter!r} and {stay!r}.")

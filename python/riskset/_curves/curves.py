@@ -32,9 +32,16 @@ class Curves(Immutable, Reported):
     1    1      23.0   13.0    NaN
     """
 
-    def __init__(self, source: Source, scale: Scale) -> None:
+    def __init__(self, source: Source, scale: Scale, is_mean: bool = False) -> None:
         self._source = source.viewed_as(scale)
-        self._scale = scale
+        self._scale, self._is_mean = scale, is_mean
+
+    def _as_survival(self) -> Source:
+        if self._is_mean:
+            raise ValueError(
+                "A mean number of events is no probability. Read it with at(), table() or matrix()."
+            )
+        return self._source
 
     def table(self) -> pd.DataFrame:
         """A row for each distinct exit time of each curve."""
@@ -81,7 +88,9 @@ class Curves(Immutable, Reported):
         fractions = np.ravel(p).tolist()
         for fraction in fractions or [p]:
             check_fraction("p", fraction)
-        crossings = np.stack([self._source.crossings(1 - q, midpoint) for q in fractions], axis=-1)
+        crossings = np.stack(
+            [self._as_survival().crossings(1 - q, midpoint) for q in fractions], axis=-1
+        )
         results: dict[str, Any] = dict(
             zip(("estimate", "lower", "upper"), crossings.reshape(3, -1), strict=True)
         )
@@ -95,7 +104,7 @@ class Curves(Immutable, Reported):
 
     def _areas(self, tau: float) -> Areas:
         tau = as_time(tau, "tau")
-        self._source.check_follow_up(tau)
+        self._as_survival().check_follow_up(tau)
         return self._source.areas(tau)
 
     def rmst(self, tau: float) -> pd.DataFrame:
@@ -119,15 +128,15 @@ class Curves(Immutable, Reported):
 
     def survival(self) -> "Curves":
         """The same curves as survival probabilities."""
-        return Curves(self._source, "survival")
+        return Curves(self._as_survival(), "survival")
 
     def failure(self) -> "Curves":
         """The same curves as one minus survival."""
-        return Curves(self._source, "failure")
+        return Curves(self._as_survival(), "failure")
 
     def cumulative_hazard(self) -> "Curves":
         """The same curves as minus the logarithm of survival."""
-        return Curves(self._source, "hazard")
+        return Curves(self._as_survival(), "hazard")
 
     def _limits_fact(self) -> dict[str, str]:
         return {"Limits": f"{100 * self._source.conf_level:g}%, {self._source.conf_type}"}
@@ -135,4 +144,6 @@ class Curves(Immutable, Reported):
     def _report(self) -> Report:
         facts = {"Curves": f"{len(self._source.keys):,}", **self._limits_fact()}
         note = "Read the values with table(), at(times) or matrix(times)."
-        return Report(_TITLES[self._scale], facts, [], [note])
+        return Report(
+            "Mean number of events" if self._is_mean else _TITLES[self._scale], facts, [], [note]
+        )

@@ -34,8 +34,11 @@ class ProductLimit(Source):
         return self.sample.continued(self.rows)
 
     def fresh_steps(self) -> Steps:
+        return self.steps_with(self.clusters)
+
+    def steps_with(self, clusters: Clusters | None) -> Steps:
         bounds, columns = _core.product_limit(
-            self.rows, self.native == "hazard", self.clusters, self.continued
+            self.rows, self.native == "hazard", clusters, self.continued
         )
         time, estimate, std_error = (columns.pop(0) for _ in range(3))
         return Steps(bounds, time, estimate, std_error, named_counts(columns, self.rows))
@@ -71,21 +74,27 @@ class CurvesFit(Fit["CurveModel"], Curves):
     """
 
     def __init__(self, model: "CurveModel", source: ProductLimit) -> None:
-        super().__init__(source, source.native)
+        super().__init__(source, source.native, model._is_mean)
         self._model, self._sample = model, source.sample
+
+    def _headline(self) -> dict[str, np.ndarray]:
+        return dict(
+            zip(
+                ("median", "lower", "upper"),
+                self._source.crossings(0.5, midpoint=False),
+                strict=True,
+            )
+        )
 
     def _report(self) -> Report:
         sample, model = self._sample, self._model
         groups, rows = sample.groups, sample.rows
         codes = np.zeros(len(sample), np.uint32) if groups.codes is None else groups.codes
         events = rows.event if rows.freq is None else rows.event * rows.freq
-        median, lower, upper = self._source.crossings(0.5, midpoint=False)
         columns = {
             "subjects": sample.subjects_by(groups.codes, len(groups)),
             "events": np.bincount(codes, events, len(groups)),
-            "median": median,
-            "lower": lower,
-            "upper": upper,
+            **self._headline(),
         }
         facts = self._facts(model._variance) | self._limits_fact()
         if model.start_time is not None:
@@ -98,7 +107,8 @@ class CurveModel(Model):
     conf_type: str = "log-log"
     start_time: float | None = None
 
-    _fit_type = CurvesFit
+    _fit_type: ClassVar[type[CurvesFit]] = CurvesFit
+    _is_mean: ClassVar[bool] = False
     _title: ClassVar[str]
     _variance: ClassVar[str]
     _native: ClassVar[Scale]
@@ -111,17 +121,18 @@ class CurveModel(Model):
         refuse_regression_terms(formula, type(self).__name__)
         # For curves, strata are only more groups.
         terms = (*formula.terms, *((column,) for column in formula.strata_columns()))
-        request = replace(
-            self._request,
+        self._ask(
             formula=replace(formula, terms=terms, strata=()),
             start_time=None if self.start_time is None else as_time(self.start_time, "start_time"),
         )
-        object.__setattr__(self, "_request", request)
+
+    def _source_type(self, sample: Sample) -> type[ProductLimit]:
+        return ProductLimit
 
     def fit(self, data: Data) -> CurvesFit:
         """Estimate a curve for each group."""
         sample = read_groups(self._request, data)
-        source = ProductLimit(
+        source = self._source_type(sample)(
             sample.groups.keys,
             self._native,
             self.conf_type,
@@ -135,7 +146,7 @@ class CurveModel(Model):
             warn(f"{self._no_events()}, so the curves are flat. Check how the event is coded.")
         elif sample.rows.entry is not None and self._native == "survival":
             source.check_for_early_zero()
-        return CurvesFit(self, source)
+        return self._fit_type(self, source)
 
 
 @dataclass(frozen=True, repr=False)

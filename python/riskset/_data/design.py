@@ -16,7 +16,15 @@ import pandas as pd
 from .. import _core
 from .._errors import DataError
 from .expression import Bound
-from .factors import Factor, NumericFactor, Part, Values, learn_factor, learn_strata
+from .factors import (
+    CategoricalFactor,
+    Factor,
+    NumericFactor,
+    Part,
+    Values,
+    learn_factor,
+    learn_strata,
+)
 from .frame import Frame
 from .limits import check_design_size
 
@@ -51,10 +59,24 @@ class Design:
         ends = [0, *itertools.accumulate(len(self.terms[term]) for term in terms)]
         return replace(
             self,
-            factors={text: self.factors[text] for term in terms for text in term},
+            factors={text: self.factors[text] for j in columns for text, _ in self.recipes[j]},
             names=tuple(self.names[j] for j in columns),
             recipes=tuple(self.recipes[j] for j in columns),
             terms={term: range(ends[k], ends[k + 1]) for k, term in enumerate(terms)},
+        )
+
+    def within_levels(self, factor: CategoricalFactor) -> "Design":
+        """Each column once for each level of `factor`."""
+        coding, size = factor.coding(reduced=False), len(factor.levels)
+        key = f"within {factor.text}"
+        return replace(
+            self,
+            factors={**self.factors, key: factor},
+            names=tuple(f"{name}:{level}" for name in self.names for level in coding),
+            recipes=tuple(
+                (*recipe, (key, row)) for recipe in self.recipes for row in coding.values()
+            ),
+            terms={term: range(size * j.start, size * j.stop) for term, j in self.terms.items()},
         )
 
     def assemble(self, values: Mapping[str, Values], columns: Iterable[int]) -> list[Column]:

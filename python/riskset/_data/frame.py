@@ -1,14 +1,14 @@
 """The columns that a model uses, on the rows that are still in."""
 
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._errors import DataError, join, listing, show
-from .._types import Codes, Flags
+from .._errors import DataError, listing, name_rows
+from .._types import Array, Codes, Flags
 from .columns import NATIVE, normalised
 from .table import Table
 
@@ -26,7 +26,9 @@ class LeaveOut(Exception):
 
 
 class Frame:
-    def __init__(self, table: Table, names: Iterable[Hashable]) -> None:
+    def __init__(
+        self, table: Table, names: Iterable[Hashable], unwanted: LeaveOut | None = None
+    ) -> None:
         self.whole = {name: normalised(table[name]) for name in dict.fromkeys(names)}
         self.index = table.index
         # Positions in the table of the rows still in; None while that is all of them.
@@ -36,6 +38,8 @@ class Frame:
         self.doubts: list[str] = []
         # Columns known to have neither NaN nor infinity.
         self.finite: set[Hashable] = set()
+        if unwanted is not None:
+            self.leave_out(unwanted)
         self._leave_out_missing()
 
     def __len__(self) -> int:
@@ -51,7 +55,7 @@ class Frame:
         floats = {
             n: values if values.flags.aligned else values.copy() for n, values in floats.items()
         }
-        finite = _core.all_finite([[(values, None)] for values in floats.values()], len(self))
+        finite = _core.all_finite([[(values, None)] for values in floats.values()], len(self.index))
         self.finite = native.keys() - {
             name for name, ok in zip(floats, finite, strict=True) if not ok
         }
@@ -87,9 +91,8 @@ class Frame:
         positions = np.flatnonzero(where) if where.dtype == bool else where
         return self.table_rows(positions if self.kept is None else self.kept[positions])
 
-    def table_rows(self, positions: Collection[int]) -> str:
-        labels = join(map(show, self.index[np.asarray(positions)[:5]]), len(positions))
-        return f"row{'s' * (len(positions) > 1)} {labels}"
+    def table_rows(self, positions: Array) -> str:
+        return name_rows(self.index, positions)
 
     def refuse(self, name: str, values: np.ndarray, bad: Flags, problem: str, step: str) -> None:
         """Raises a DataError that shows the bad values and their rows, if there are any."""

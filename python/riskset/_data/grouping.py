@@ -60,6 +60,9 @@ class Grouping:
     def __len__(self) -> int:
         return len(self.keys)
 
+    def take(self, rows: Array) -> "Grouping":
+        return Grouping(None if self.codes is None else self.codes[rows], self.keys)
+
 
 UNGROUPED = Grouping(None, Keys({}))
 
@@ -86,7 +89,7 @@ def labels_of(
 
 def relabelled(found: Labels, levels: pd.Index, name: str, frame: Frame, source: str) -> Labels:
     """The same rows coded by `levels`, which must hold every level found."""
-    places = _plain(levels).get_indexer(_plain(found.levels))
+    places = plain_levels(levels).get_indexer(plain_levels(found.levels))
     if (unseen := places < 0).any():
         raise DataError(
             f"{name if name.startswith('`') else f'`{name}`'} has {listing(found.levels[unseen])} in "
@@ -96,10 +99,10 @@ def relabelled(found: Labels, levels: pd.Index, name: str, frame: Frame, source:
     return Labels(places.astype(np.uint32)[found.codes], levels)
 
 
-def _plain(levels: pd.Index) -> pd.Index:
+def plain_levels(levels: pd.Index) -> pd.Index:
     """Levels that match by value, whether held as categories, booleans or numbers."""
     if isinstance(levels, pd.MultiIndex):
-        parts = [_plain(levels.get_level_values(level)) for level in range(levels.nlevels)]
+        parts = [plain_levels(levels.get_level_values(level)) for level in range(levels.nlevels)]
         return pd.MultiIndex.from_arrays(parts)
     if isinstance(levels, pd.CategoricalIndex):
         levels = levels.astype(levels.categories.dtype)

@@ -31,7 +31,7 @@ class Outcome:
         weight = self.weights and _read_weights(self.weights, frame, "weights")
         start = self.start and read_floats(self.start, frame, scope)
         stop = read_floats(self.stop, frame, scope)
-        event = self._read_events(frame, scope)
+        event = self.read_flags(self.event, frame, scope)
         times, entry, exit_ = _core.timeline(start, stop, tolerance)
         rows = Rows(times, entry, exit_, event, weight=weight, freq=freq)
         if start is None and times[0] < 0:
@@ -68,10 +68,10 @@ class Outcome:
         )
         raise LeaveOut(empty, "start equals stop", warning=warning)
 
-    def _read_events(self, frame: Frame, scope: Mapping[str, Any]) -> Flags:
-        if self.event is None:
+    def read_flags(self, flags: Bound | None, frame: Frame, scope: Mapping[str, Any]) -> Flags:
+        if flags is None:
             return np.ones(len(frame), dtype=bool)
-        name, column = self.event.text, normalised(self.event.series(frame, scope))
+        name, column = flags.text, normalised(flags.series(frame, scope))
         if holds_numbers(column):
             values = numbers(column, name)
             event: Flags = values == 1
@@ -86,10 +86,14 @@ class Outcome:
         else:
             odd = ""
         times = ", ".join(time.text for time in (self.start, self.stop) if time)
-        column_name = name if name.isidentifier() or self.event.tree else f"`{name}`"
+        column_name = name if name.isidentifier() or flags.tree else f"`{name}`"
+        condition = f"{column_name} == {show(distinct[-1])}"
+        example = (
+            f"Surv({times}, {condition})" if flags is self.event else f'terminal="{condition}"'
+        )
         raise DataError(
             f"`{name}` has the values {listing(distinct)}, but an event must be 0/1 or True/False"
-            f"{odd}.\nSay which value is the event: Surv({times}, {column_name} == {show(distinct[-1])})."
+            f"{odd}.\nSay which value is the event: {example}."
         )
 
 

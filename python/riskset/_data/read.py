@@ -1,23 +1,23 @@
 """The one path from a table and a formula to a validated sample."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
 
 from .. import _core
-from .._errors import DataError, FormulaError, counted, join, listing, quoted, warn
-from .._types import Array, Data
+from .._errors import DataError, FormulaError, counted, join, quoted, warn
+from .._types import Array, Data, Flags
 from .columns import Labels
 from .design import Column, learn_design
 from .expression import Bound, Expression
 from .formula import Formula, Scope, special
-from .frame import Frame
+from .frame import Frame, LeaveOut
 from .grouping import UNGROUPED, group_rows, labels_of
 from .newdata import Coder
-from .outcome import Outcome
-from .sample import Clusters, Placement, Rows, Sample
+from .outcome import Outcome, read_floats
+from .sample import Clusters, Placement, Sample
 from .table import Table
 from .varying import tt_parts
 
@@ -37,6 +37,13 @@ class Request:
     missing: str
     time_tolerance: float
     start_time: float | None = None
+    # Further values for the sample's `extras`: a terminal event, and numbers by name.
+    terminal: Expression | None = None
+    numbers: Mapping[str, Expression] = field(default_factory=dict)
+    # Further columns in which a missing value leaves the row out.
+    required: tuple[Hashable, ...] = ()
+    # Rows of the table to leave out, and why.
+    excluded: tuple[Flags, str] | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,23 @@ class Covariates:
     columns: list[Column]
     offset: Column | None
     coder: Coder
+
+    def take(self, rows: Array) -> "Covariates":
+        chosen = rows.astype(np.uint32)
+        # Parts share their lookups, and so can the copies.
+        lookups = {id(None): chosen}
+        for column in (*self.columns, self.offset or ()):
+            lookups |= {
+                id(at): at[chosen] for _, at in column if at is not None and id(at) not in lookups
+            }
+
+        def taken(column: Column) -> Column:
+            return [(values, lookups[id(lookup)]) for values, lookup in column]
+
+        coder = replace(
+            self.coder, retained={name: c.iloc[rows] for name, c in self.coder.retained.items()}
+        )
+        return Covariates(list(map(taken, self.columns)), self.offset and taken(self.offset), coder)
 
     def with_terms(self, terms: Sequence[tuple[str, ...]]) -> "Covariates":
         design = self.coder.design
@@ -60,6 +84,13 @@ def read_groups(request: Request, data: Data) -> Sample:
     reader = _Reader(request, data)
     groups = [reader.factors[f.text] for f in reader.formula.factors() if not special(f)]
     return reader.finish(lambda: reader.sample(groups))
+
+
+def read_outcomes(request: Request, data: Data) -> Sample:
+    """The left side alone, and silently, for what must be known of a history before the rest is read."""
+    formula = replace(request.formula, terms=(), strata=(), offsets=(), cluster=None, is_open=False)
+    reader = _Reader(replace(request, formula=formula, cluster=None), data)
+    return reader.frame.settle(lambda: reader.sample(()))
 
 
 def read_regression(request: Request, data: Data) -> tuple[Sample, Covariates]:
@@ -97,6 +128,9 @@ class _Reader:
         self.id = bind_column(request.id)
         self.cluster = bind(formula.cluster) if formula.cluster else bind_column(request.cluster)
         self.strata = {text: tuple(map(bind, columns)) for text, columns in formula.strata}
+        self.terminal = request.terminal and bind(request.terminal)
+        self.numbers = {name: bind(expression) for name, expression in request.numbers.items()}
+        used.extend(request.required)
         self.offsets = tuple(map(bind, formula.offsets))
         if formula.is_open:
             formula = formula.closed(n for n in table.names if isinstance(n, str) and n not in used)
@@ -109,7 +143,7 @@ class _Reader:
             elif not special(factor):
                 self.factors[factor.text] = bind(factor)
         self.strata_columns = tuple(dict.fromkeys(c for cs in self.strata.values() for c in cs))
-        self.frame = Frame(table, used)
+        self.frame = Frame(table, used, request.excluded and LeaveOut(*request.excluded))
 
     def finish(self, build: Callable[[], Result]) -> Result:
         frame = self.frame
@@ -142,39 +176,39 @@ class _Reader:
         rows = self.outcome.read(frame, self.scope, request.time_tolerance, request.start_time)
         strata = group_rows(self.strata_columns, frame, self.scope)
         subjects = self.id and labels_of(self.id, frame, self.scope, is_id=True)
-        if subjects is not None:
-            self._check_subjects(rows, subjects)
-        return Sample(
+        units = subjects
+        if self.cluster is not None and self.cluster != self.id:
+            units = labels_of(self.cluster, frame, self.scope, is_id=True)
+        extras: dict[str, Array] = {
+            name: read_floats(e, frame, self.scope).copy() for name, e in self.numbers.items()
+        }
+        if self.terminal is not None:
+            extras["terminal"] = self.outcome.read_flags(self.terminal, frame, self.scope)
+        sample = Sample(
             rows.within(strata),
             strata,
             group_rows(groups, frame, self.scope) if groups else UNGROUPED,
             subjects,
-            self._clusters(subjects),
+            Clusters(None, len(frame), False)
+            if units is None
+            else Clusters(units.codes, len(units.levels), units is not subjects),
             Placement(frame.index, frame.kept, frame.dropped() if frame.left_out else None),
             request.start_time,
+            extras,
+            None if units is None else units.levels,
         )
-
-    def _clusters(self, subjects: Labels | None) -> Clusters:
-        if self.cluster is not None and self.cluster != self.id:
-            found = labels_of(self.cluster, self.frame, self.scope, is_id=True)
-            return Clusters(found.codes, len(found.levels), hold_copies=True)
         if subjects is not None:
-            return Clusters(subjects.codes, len(subjects.levels), hold_copies=False)
-        return Clusters(None, len(self.frame), hold_copies=False)
+            self._check_subjects(sample, subjects)
+        return sample
 
-    def _check_subjects(self, rows: Rows, subjects: Labels) -> None:
-        assert self.id is not None
-
-        def whose(bad: Array) -> str:
-            ids = listing(subjects.levels[np.unique(subjects.codes[bad])])
-            return f"`{self.request.id}` {ids} ({self.frame.rows(np.unique(bad))})"
-
+    def _check_subjects(self, sample: Sample, subjects: Labels) -> None:
+        rows, id = sample.rows, self.request.id
         if rows.entry is not None:
             overlaps = _core.overlaps(rows, subjects.codes, len(subjects.levels))
             if len(overlaps):
                 raise DataError(
-                    f"Rows overlap in time for {whose(overlaps)}. A subject is at risk once at a "
-                    "time: correct the intervals, or if these are different subjects in one "
+                    f"Rows overlap in time for {sample.whose(overlaps, id)}. A subject is at risk once "
+                    "at a time: correct the intervals, or if these are different subjects in one "
                     "cluster, use `cluster` in place of `id`."
                 )
         if rows.freq is not None:
@@ -182,8 +216,8 @@ class _Reader:
             of_subject[subjects.codes] = rows.freq
             if (differs := of_subject[subjects.codes] != rows.freq).any():
                 raise DataError(
-                    f"`{self.request.freq}` changes within {whose(np.flatnonzero(differs))}. With "
-                    "`id`, `freq` counts identical subjects, so give all rows of one the same value."
+                    f"`{self.request.freq}` changes within {sample.whose(differs, id)}. With `id`, "
+                    "`freq` counts identical subjects, so give all rows of one the same value."
                 )
 
     def covariates(self, sample: Sample) -> Covariates:

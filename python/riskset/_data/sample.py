@@ -1,6 +1,7 @@
 """Validated arrays and their labels: all that an estimator sees of the user's table."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
+from .._errors import listing, name_rows
 from .._types import Array, Codes, Flags, Floats
 from .columns import Labels
 from .grouping import Grouping
@@ -107,9 +109,54 @@ class Sample:
     placement: Placement
     # Follow-up before this time does not count.
     start_time: float | None = None
+    # Further values for each row that the model asked for.
+    extras: Mapping[str, Array] = field(default_factory=dict)
+    cluster_labels: pd.Index | None = None
+    # Where rows were copied into several records, the sample as it was read.
+    source: "Sample | None" = None
 
     def __len__(self) -> int:
         return len(self.rows.exit)
+
+    def whose(self, rows: Array, id: Hashable) -> str:
+        """Names some rows and their subjects: '`id` 4 (rows 7 and 8)'."""
+        assert self.subjects is not None
+        positions, kept = (
+            np.unique(np.flatnonzero(rows) if rows.dtype == bool else rows),
+            self.placement.kept,
+        )
+        ids = listing(self.subjects.levels[np.unique(self.subjects.codes[positions])])
+        where = name_rows(self.placement.index, positions if kept is None else kept[positions])
+        return f"`{id}` {ids} ({where})"
+
+    def take(self, rows: Array) -> "Sample":
+        """Some rows, or copies of them. Per-row results are then for these alone."""
+        placement, clusters, subjects = self.placement, self.clusters, self.subjects
+        index = placement.index[rows if placement.kept is None else placement.kept[rows]]
+        # Copies of a row are not independent of each other.
+        codes = rows.astype(np.uint32) if clusters.codes is None else clusters.codes[rows]
+        return replace(
+            self,
+            rows=self.rows.take(rows),
+            strata=self.strata.take(rows),
+            groups=self.groups.take(rows),
+            subjects=subjects and Labels(subjects.codes[rows], subjects.levels),
+            clusters=clusters._replace(codes=codes),
+            placement=Placement(index),
+            extras={name: values[rows] for name, values in self.extras.items()},
+        )
+
+    def records(self, rows: Array, event: Flags, name: Hashable, kind: Labels) -> "Sample":
+        """Copies of rows with events of their own, told apart by `kind`."""
+        copies = self.take(rows)
+        index = copies.placement.index
+        levels = [index.get_level_values(k) for k in range(index.nlevels)]
+        index = pd.MultiIndex.from_arrays(
+            [*levels, kind.levels.take(kind.codes)], names=[*index.names, name]
+        )
+        return replace(
+            copies, rows=copies.rows._replace(event=event), placement=Placement(index), source=self
+        )
 
     @cached_property
     def n_events(self) -> int:

@@ -1,18 +1,88 @@
-"""Cox models for the intensity of recurrent events."""
+"""Cox models for recurrent events. Each reshapes the sample and calls the one fitter."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
+import numpy as np
+
+from .._cox.fit import CoxFit
 from .._cox.model import CoxModel
-from .._errors import FormulaError, check_choice
+from .._curves.curves import Curves
+from .._data.read import Covariates, read_regression
+from .._data.sample import Sample
+from .._errors import check_choice, check_count
+from .._types import Data
+from .base import require_histories
+from .episodes import Episodes, numbered, on_gap_time, stratified
+
+
+class RatesFit(CoxFit):
+    """A `CoxFit` whose cumulative rate is a mean number of events.
+
+    >>> import riskset as rs
+    >>> model = rs.AndersenGill("Surv(tstart, tstop, status) ~ treat", id="id")
+    >>> fit = model.fit(rs.datasets.load("cgd"))
+    >>> fit.mean_function({"treat": ["placebo", "rIFN-g"]}).matrix([300]).round(2)
+    time  300.0
+    row
+    0      0.88
+    1      0.29
+    """
+
+    def mean_function(
+        self,
+        newdata: Data,
+        method: str | None = None,
+        id: Hashable = None,
+        start_time: float | None = None,
+    ) -> Curves:
+        """The mean number of events by each time, for each row of `newdata` or path of `id`."""
+        if getattr(self._model, "timescale", "total") != "total":
+            raise ValueError(
+                'A mean function needs timescale="total". On gap time, use survival().'
+            )
+        check_choice("method", method, (None, "breslow", "efron"))
+        return Curves(
+            self.survival(newdata, method, id, start_time)._source, "hazard", is_mean=True
+        )
 
 
 @dataclass(frozen=True, repr=False)
-class AndersenGill(CoxModel):
+class RecurrentCox(CoxModel):
+    id: Hashable = field(default=None)
+
+    _robust_by_default = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_histories(self)
+
+    def _read_episodes(
+        self, data: Data, column: Hashable, most: int | None
+    ) -> tuple[Sample, Covariates, Episodes]:
+        episodes, request = Episodes.of(self._request, data, column), self._request
+        if column is not None:
+            request = replace(request, required=(column,))
+        if most is not None:
+            request = replace(request, excluded=(episodes.number > most, "after max_episode"))
+        sample, covariates = read_regression(request, data)
+        return sample, covariates, episodes.of_rows(sample)
+
+    @staticmethod
+    def _episode_name(covariates: Covariates) -> str:
+        """A counted episode goes by "episode", unless the formula has a column of that name."""
+        coder = covariates.coder
+        used = [*coder.design.columns_used(), *(name for s in coder.strata for name in s.columns)]
+        return "counted_episode" if "episode" in used else "episode"
+
+
+@dataclass(frozen=True, repr=False)
+class AndersenGill(RecurrentCox):
     """One baseline for all events of a subject, with errors that are robust by `id`.
 
-    With that variance it is the proportional rates model of Lin, Wei, Yang and Ying. It takes the
-    keywords of `CoxPH` and returns the same kind of fit.
+    With that variance it is the proportional rates model of Lin, Wei, Yang and Ying.
+    `timescale="gap"` restarts the clock at each episode. It also takes the keywords of `CoxPH`.
 
     >>> import riskset as rs
     >>> model = rs.AndersenGill("Surv(tstart, tstop, status) ~ treat", id="id")
@@ -21,17 +91,92 @@ class AndersenGill(CoxModel):
     treat[T.rIFN-g] -1.095      0.312
     """
 
-    id: Hashable = field(default=None)
     timescale: str = "total"
 
     _title = "Andersen-Gill regression"
-    _robust_by_default = True
+    _fit_type: ClassVar[type[CoxFit]] = RatesFit
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        name = type(self).__name__
-        if self.id is None:
-            raise ValueError(f"{name} needs `id`, the column that says whose row each one is.")
-        if self._request.formula.start is None:
-            raise FormulaError(f"{name} needs (start, stop] rows: write Surv(start, stop, event).")
-        check_choice("timescale", self.timescale, ("total",))
+        check_choice("timescale", self.timescale, ("total", "gap"))
+
+    def fit(self, data: Data) -> RatesFit:
+        """Maximise the partial likelihood."""
+        return super().fit(data)  # type: ignore[return-value]
+
+    def _read(self, data: Data) -> tuple[Sample, Covariates]:
+        if self.timescale == "total":
+            return super()._read(data)
+        sample, covariates, episodes = self._read_episodes(data, None, None)
+        return on_gap_time(sample, episodes.origin, self.time_tolerance), covariates
+
+
+@dataclass(frozen=True, repr=False)
+class PWP(RecurrentCox):
+    """Prentice, Williams and Peterson's model: a baseline for each episode.
+
+    Episodes are counted from the events, unless `episode` names a column of numbers. Those after
+    `max_episode` are left out. `by_episode` gives each its own coefficients.
+
+    >>> import riskset as rs
+    >>> model = rs.PWP("Surv(tstart, tstop, status) ~ treat", "id", "gap", max_episode=2, by_episode=True)
+    >>> model.fit(rs.datasets.load("cgd")).coef.index.tolist()
+    ['treat[T.rIFN-g]:episode[1]', 'treat[T.rIFN-g]:episode[2]']
+    """
+
+    timescale: str = "total"
+    episode: Hashable = None
+    max_episode: int | None = None
+    by_episode: bool = False
+
+    _title = "Prentice-Williams-Peterson regression"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("timescale", self.timescale, ("total", "gap"))
+        check_choice("by_episode", self.by_episode, (True, False))
+        if self.max_episode is not None:
+            check_count("max_episode", self.max_episode, int(self.episode is None))
+
+    def _read(self, data: Data) -> tuple[Sample, Covariates]:
+        sample, covariates, episodes = self._read_episodes(data, self.episode, self.max_episode)
+        if self.timescale == "gap":
+            sample = on_gap_time(sample, episodes.origin, self.time_tolerance)
+        name = self._episode_name(covariates) if self.episode is None else self.episode
+        return stratified(
+            sample, covariates, name, numbered(episodes.number, str(name)), self.by_episode
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class WLW(RecurrentCox):
+    """Wei, Lin and Weissfeld's marginal model of the times to the first `max_episode` events.
+
+    A subject is at risk for the k-th event from the start, so each row becomes a record for its
+    own episode and every later one. Per-row results are by record.
+
+    >>> import riskset as rs
+    >>> model = rs.WLW("Surv(tstart, tstop, status) ~ treat", "id", max_episode=3)
+    >>> model.fit(rs.datasets.load("cgd")).n_events
+    69
+    """
+
+    max_episode: int | None = None
+    by_episode: bool = False
+
+    _title = "Wei-Lin-Weissfeld regression"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("max_episode", self.max_episode, 1)
+        check_choice("by_episode", self.by_episode, (True, False))
+
+    def _read(self, data: Data) -> tuple[Sample, Covariates]:
+        sample, covariates, episodes = self._read_episodes(data, None, self.max_episode)
+        # Episodes that nobody completed have no events, and so add nothing.
+        last = int(episodes.number[sample.rows.event].max(initial=1))
+        source, target = np.nonzero(episodes.number[:, None] <= np.arange(1, last + 1))
+        name, episode = self._episode_name(covariates), numbered(target + 1, "episode")
+        event = sample.rows.event[source] & (episodes.number[source] == target + 1)
+        records = sample.records(source, event, name, episode)
+        return stratified(records, covariates.take(source), name, episode, self.by_episode)

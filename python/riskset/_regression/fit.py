@@ -132,14 +132,18 @@ class RegressionFit(Fit[ModelType]):
         return self._null["loglik"]
 
     @property
+    def _parameters(self) -> int:
+        return len(self._estimable)
+
+    @property
     def aic(self) -> float:
         """Akaike's criterion, counting the parameters that could be estimated."""
-        return -2 * self.loglik + 2 * len(self._estimable)
+        return -2 * self.loglik + 2 * self._parameters
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the number of events as the sample size."""
-        return -2 * self.loglik + math.log(self.n_events) * len(self._estimable)
+        return -2 * self.loglik + math.log(self.n_events) * self._parameters
 
     @property
     def converged(self) -> bool:

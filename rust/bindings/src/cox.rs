@@ -63,13 +63,12 @@ pub struct Inputs<'py> {
     ties: String,
     varying: Vec<(usize, In<'py, f64>)>,
     centres: Option<In<'py, f64>>,
+    lingering: Option<(In<'py, bool>, In<'py, bool>)>,
 }
 
-#[pymethods]
-impl Cox {
-    #[new]
-    fn new(py: Python, inputs: Inputs) -> PyResult<Self> {
-        let ties = match inputs.ties.as_str() {
+impl Inputs<'_> {
+    fn build(&self, py: Python) -> PyResult<cox::Cox> {
+        let ties = match self.ties.as_str() {
             "breslow" => Ties::Breslow,
             "efron" => Ties::Efron,
             "discrete" => Ties::Discrete,
@@ -77,20 +76,58 @@ impl Cox {
             other => return Err(unknown(other)),
         };
         let (rows, offset) =
-            (inputs.rows.view()?, inputs.offset.as_ref().map(PyColumn::view).transpose()?);
+            (self.rows.view()?, self.offset.as_ref().map(PyColumn::view).transpose()?);
         let offset = offset.as_deref();
         let build =
             |columns: &[&dyn Column]| py.detach(|| cox::Cox::new(&rows, columns, offset, ties));
-        let mut cox = with_columns(&inputs.columns, build)?.map_err(raise)?;
-        for (column, at_ticks) in &inputs.varying {
+        let mut cox = with_columns(&self.columns, build)?.map_err(raise)?;
+        for (column, at_ticks) in &self.varying {
             cox.vary_with_time(*column, at_ticks.as_slice()?);
         }
-        if let Some(centres) = optional(&inputs.centres)? {
+        if let Some(centres) = optional(&self.centres)? {
             let (values, columns) =
                 ([centres, &[0.0; RowMatrix::SLACK]].concat(), cox.centres().columns());
             cox = cox.with_centres(RowMatrix::from_padded(values, columns));
         }
-        Ok(Self(Arc::new(cox)))
+        if let Some((lingers, terminal)) = &self.lingering {
+            let (lingers, terminal) = (lingers.as_slice()?, terminal.as_slice()?);
+            py.detach(|| cox.linger(&rows, lingers, terminal)).map_err(raise)?;
+        }
+        Ok(cox)
+    }
+}
+
+#[pyfunction]
+pub fn fit_frailty<'py>(
+    py: Python<'py>,
+    inputs: Inputs<'py>,
+    clusters: PyClusters<'py>,
+    start: Vec<f64>,
+    free: Vec<usize>,
+    max_iterations: usize,
+) -> PyResult<(Maximum<'py>, f64, Out<'py, f64>, f64)> {
+    let (mut cox, clusters) = (inputs.build(py)?, clusters.view()?);
+    let fit = interruptible(py, |interrupted| {
+        cox.fit_frailty(
+            &clusters,
+            start,
+            &free,
+            Options { max_iterations, interrupted, ..Options::default() },
+        )
+    })?;
+    Ok((
+        Maximum::new(py, fit.maximum),
+        fit.variance,
+        fit.log_frailties.into_pyarray(py),
+        fit.independent,
+    ))
+}
+
+#[pymethods]
+impl Cox {
+    #[new]
+    fn new(py: Python, inputs: Inputs) -> PyResult<Self> {
+        Ok(Self(Arc::new(inputs.build(py)?)))
     }
 
     fn fit<'py>(

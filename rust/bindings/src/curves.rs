@@ -146,3 +146,27 @@ pub fn rank_sums<'py>(
         .map_err(raise)?;
     Ok((arrays(py, [sums.observed, sums.expected, sums.score]), matrix_out(py, &sums.variance)))
 }
+
+#[pyfunction]
+pub fn mean_function<'py>(
+    py: Python<'py>,
+    rows: PyRows<'py>,
+    terminal: In<'py, bool>,
+    clusters: PyClusters<'py>,
+) -> PyResult<Vec<Out<'py, f64>>> {
+    let (rows, terminal, clusters) = (rows.view()?, terminal.as_slice()?, clusters.view()?);
+    Ok(arrays(py, py.detach(|| curves::mean_function(&rows, terminal, &clusters)).map_err(raise)?))
+}
+
+#[pyfunction]
+pub fn compare_means<'py>(
+    py: Python<'py>,
+    rows: PyRows<'py>,
+    terminal: In<'py, bool>,
+    clusters: PyClusters<'py>,
+) -> PyResult<(Out<'py, f64>, OutMatrix<'py>)> {
+    let (rows, terminal, clusters) = (rows.view()?, terminal.as_slice()?, clusters.view()?);
+    let (scores, variance) =
+        py.detach(|| curves::compare_means(&rows, terminal, &clusters)).map_err(raise)?;
+    Ok((scores.into_pyarray(py), matrix_out(py, &variance)))
+}

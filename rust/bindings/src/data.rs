@@ -82,3 +82,14 @@ pub fn continued<'py>(
     let (rows, subject) = (rows.view()?, subject.as_slice()?);
     Ok(py.detach(|| histories(&rows, subject, subjects).continued()).into_pyarray(py))
 }
+
+#[pyfunction]
+pub fn history_order<'py>(
+    py: Python<'py>,
+    rows: PyRows<'py>,
+    subject: In<'py, u32>,
+    subjects: usize,
+) -> PyResult<Out<'py, u32>> {
+    let (rows, subject) = (rows.view()?, subject.as_slice()?);
+    Ok(py.detach(|| histories(&rows, subject, subjects).subjects.members).into_pyarray(py))
+}

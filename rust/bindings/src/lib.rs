@@ -11,15 +11,16 @@ mod predict;
 #[pyo3::pymodule]
 mod _core {
     #[pymodule_export]
-    use crate::cox::{Cox, generalised_inverse, quadratic_form};
+    use crate::cox::{Cox, fit_frailty, generalised_inverse, quadratic_form};
     #[pymodule_export]
     use crate::curves::{
-        area_variances, counts_at, crossing, limits, locate, product_limit, rank_sums,
-        restricted_mean,
+        area_variances, compare_means, counts_at, crossing, limits, locate, mean_function,
+        product_limit, rank_sums, restricted_mean,
     };
     #[pymodule_export]
     use crate::data::{
-        all_finite, combine, continued, dense_codes, overlaps, set_threads, threads, timeline,
+        all_finite, combine, continued, dense_codes, history_order, overlaps, set_threads, threads,
+        timeline,
     };
     #[pymodule_export]
     use crate::predict::{Baseline, Predicted};

@@ -29,6 +29,13 @@ impl Evaluation {
         Self { loglik: 0.0, score: vec![0.0; size], information: Matrix::zeros(size, size) }
     }
 
+    /// For the first `size` parameters alone.
+    pub fn leading(mut self, size: usize) -> Self {
+        self.score.truncate(size);
+        self.information.truncate(size, size);
+        self
+    }
+
     pub fn add(&mut self, other: &Self) {
         self.loglik += other.loglik;
         add_scaled(&mut self.score, 1.0, &other.score);

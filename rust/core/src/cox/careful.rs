@@ -28,6 +28,11 @@ impl Moments {
         Self { variance: vec![0.0; columns * columns], ..Self::of_mean(columns) }
     }
 
+    pub fn set(&mut self, (log_weight, mean): (f64, &[f64])) {
+        self.log_weight = log_weight;
+        self.mean.copy_from_slice(mean);
+    }
+
     pub fn add(&mut self, log_weight: f64, point: &[f64]) {
         let (log_total, [old, new]) = shares(self.log_weight, log_weight);
         if !self.variance.is_empty() {

@@ -27,6 +27,18 @@ impl Sums {
         Self { evaluation: Evaluation::zero(columns), magnitude: vec![0.0; columns] }
     }
 
+    pub fn of_state(state: &State) -> Self {
+        let mut total = Self::zero(state.cox.covariates.columns());
+        total.evaluation.loglik = state.loglik;
+        let chunks = parallel::map(state.cox.chunks.iter(), |chunk| sum_chunk(state, chunk));
+        chunks.into_iter().fold(total, Self::plus)
+    }
+
+    /// Terms that needed no subtraction.
+    pub fn exact(evaluation: Evaluation) -> Self {
+        Self { magnitude: vec![0.0; evaluation.score.len()], evaluation }
+    }
+
     /// An information of `rows` alone.
     pub fn of_rows(rows: Matrix) -> Self {
         let zero = Evaluation::zero(rows.nrows());
@@ -47,13 +59,6 @@ impl Sums {
             (0..size).all(|j| evaluation.information[(j, j)] >= MIN_REMAINDER * magnitude[j]);
         (remains && evaluation.is_finite()).then_some(evaluation)
     }
-}
-
-pub fn sums(state: &State) -> Sums {
-    let mut total = Sums::zero(state.cox.covariates.columns());
-    total.evaluation.loglik = state.loglik;
-    let chunks = parallel::map(state.cox.chunks.iter(), |chunk| sum_chunk(state, chunk));
-    chunks.into_iter().fold(total, Sums::plus)
 }
 
 fn sum_chunk(state: &State, chunk: &Chunk) -> Sums {

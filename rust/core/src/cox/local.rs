@@ -124,20 +124,20 @@ impl<'a> Local<'a> {
 
     /// The log risk and the mean of the survivors, and then of the failing.
     pub fn parts(&mut self) -> [(f64, Vec<f64>); 2] {
-        self.share.clone_from(&self.predictor);
-        [self.failing..self.size(), 0..self.failing].map(|members| {
-            let share = &mut self.share[members.clone()];
-            let top = share.iter().fold(f64::NEG_INFINITY, |top, &x| if x > top { x } else { top });
-            exponentiate(share, top);
-            share
-                .iter_mut()
-                .zip(&self.mass[members.clone()])
-                .for_each(|(risk, mass)| *risk *= mass);
-            let (mean, total) = self.table().mean(members.clone(), &self.share);
-            let inverse = total.recip();
-            self.share[members].iter_mut().for_each(|risk| *risk *= inverse);
-            (top + total.ln(), mean)
-        })
+        [self.failing..self.size(), 0..self.failing].map(|members| self.part(members))
+    }
+
+    fn part(&mut self, members: Range<usize>) -> (f64, Vec<f64>) {
+        self.share.resize(self.size(), 0.0);
+        let share = &mut self.share[members.clone()];
+        share.copy_from_slice(&self.predictor[members.clone()]);
+        let top = share.iter().fold(f64::NEG_INFINITY, |top, &x| if x > top { x } else { top });
+        exponentiate(share, top);
+        share.iter_mut().zip(&self.mass[members.clone()]).for_each(|(risk, mass)| *risk *= mass);
+        let (mean, total) = self.table().mean(members.clone(), &self.share);
+        let inverse = total.recip();
+        self.share[members].iter_mut().for_each(|risk| *risk *= inverse);
+        (top + total.ln(), mean)
     }
 
     /// Adds `weight` times the variance of one part, whose mean [`Self::parts`] gave.
@@ -156,7 +156,7 @@ impl<'a> Local<'a> {
     /// Adds the whole contribution of the loaded slot.
     fn add_slot(&mut self, slot: usize, weighing: Weighing, terms: &mut Terms) {
         let (sets, factor) = (&self.cox.sets, weighing.factor(slot));
-        let (failing, survivors) = (0..self.failing, self.failing..self.size());
+        let survivors = self.failing..self.size();
         let deaths = sets.freq_of(sets.events(slot));
         let is_exact = deaths > 1.0 && matches!(weighing.ties, Ties::Discrete | Ties::Marginal);
         if is_exact && survivors.is_empty() {
@@ -174,16 +174,25 @@ impl<'a> Local<'a> {
         let failures = weighing.failures(sets, slot);
         let set =
             RiskSet::new([log_survivors, log_failing], &survivors_mean, &failing_mean, failures);
+        self.add_variance(survivors, &survivors_mean, set.variance_weights()[0], terms);
+        self.add_events(&set, factor, terms);
+    }
+
+    /// Adds all of a slot's terms but the variance of its survivors, who need not be loaded.
+    pub fn add_events(&mut self, set: &RiskSet, factor: f64, terms: &mut Terms) {
+        let failing = 0..self.failing;
         let events = failing
             .clone()
             .map(|k| (factor * self.mass[k], self.predictor[k], self.table().row(k)));
         terms.loglik += set.add_events(events, &mut terms.score);
-        let [of_survivors, of_failing, between] = set.variance_weights();
-        self.add_variance(survivors, &survivors_mean, of_survivors, terms);
-        self.add_variance(failing, &failing_mean, of_failing, terms);
-        let mut difference = failing_mean;
-        add_scaled(&mut difference, -1.0, &survivors_mean);
-        terms.information.push(terms.lanes, between, &difference);
+        let [_, of_failing, between] = set.variance_weights();
+        let mut mean = terms.lanes.padded(&set.failing[..self.table().columns]);
+        if self.failing > 1 {
+            self.part(failing.clone());
+            self.add_variance(failing, &mean, of_failing, terms);
+        }
+        add_scaled(&mut mean, -1.0, set.survivors);
+        terms.information.push(terms.lanes, between, &mean);
     }
 }
 

@@ -37,8 +37,16 @@ impl Means {
         Self { values: vec![0.0; slots * 2 * (columns + 1)], columns }
     }
 
-    /// By the fastest route that is accurate.
     pub fn new(cox: &Cox, coefficients: &[f64]) -> Self {
+        let mut means = Self::of_rows_at_risk(cox, coefficients);
+        if let Some(lingering) = &cox.lingering {
+            lingering.merge_into(cox, coefficients, &mut means, |_, _, _| {});
+        }
+        means
+    }
+
+    /// By the fastest route that is accurate.
+    pub fn of_rows_at_risk(cox: &Cox, coefficients: &[f64]) -> Self {
         if cox.is_time_varying() {
             return Self::of_local_sets(cox, coefficients);
         }
@@ -59,7 +67,11 @@ impl Means {
                 state.sweep(chunk, |gathered| {
                     for (index, slot) in gathered.slots.enumerate() {
                         let risk = state.sums[slot];
-                        let left = if counts[slot].survivors > 0.0 { risk.survivors } else { 0.0 };
+                        let left = if counts[slot].survivors > 0.0 {
+                            risk.survivors.max(0.0)
+                        } else {
+                            0.0
+                        };
                         let survivors = &mut gathered.survivors[index * width..][..width];
                         let failing = &mut gathered.failing[index * width..][..width];
                         let per_survivor = if left > 0.0 { left.recip() } else { 0.0 };
@@ -97,6 +109,12 @@ impl Means {
     pub fn set(&mut self, slot: usize, log_risks: [f64; 2], survivors: &[f64], failing: &[f64]) {
         let size = self.size();
         write(&mut self.values[slot * size..][..size], log_risks, survivors, failing);
+    }
+
+    pub fn set_survivors(&mut self, slot: usize, log_risk: f64, mean: &[f64]) {
+        let start = slot * self.size();
+        self.values[start] = log_risk;
+        self.values[start + 2..][..self.columns].copy_from_slice(mean);
     }
 
     /// The survivors' log risk and mean.

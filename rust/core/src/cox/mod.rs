@@ -9,7 +9,9 @@ mod concordance;
 mod covariates;
 mod exact;
 mod fit;
+mod frailty;
 mod likelihood;
+mod lingering;
 mod local;
 mod means;
 pub mod predict;
@@ -20,6 +22,7 @@ mod ties;
 use std::sync::OnceLock;
 
 pub use fit::{Fit, Options};
+pub use frailty::FrailtyFit;
 pub use ties::Ties;
 
 use crate::Result;
@@ -29,6 +32,7 @@ use crate::newton::Evaluation;
 use crate::parallel;
 use crate::risk::{Chunks, Grid, Nested, RiskSets, Rows};
 use crate::table::Column;
+use likelihood::Sums;
 use ties::Weighing;
 
 /// Rows and covariates in time order, ready for the likelihood and all that follows from it.
@@ -41,6 +45,7 @@ pub struct Cox {
     centres: RowMatrix,
     /// Columns that are multiplied by a function of time, with its value at each slot.
     varying: Vec<(usize, Vec<f64>)>,
+    lingering: Option<lingering::Lingering>,
     /// The number of coefficients, which leaves out the offset.
     size: usize,
     ties: Ties,
@@ -65,6 +70,7 @@ impl Cox {
             covariates,
             centres,
             varying: Vec::new(),
+            lingering: None,
             size: columns.len(),
             sets,
             ties,
@@ -101,18 +107,15 @@ impl Cox {
         let coefficients = &self.with_offset(coefficients);
         let factors = at_ticks.map(|weights| parallel::take(weights, self.sets.ticks()));
         let weighing = Weighing { events: factors.as_deref(), ..Weighing::plain(self.ties) };
-        let full = match self.ties {
+        let full = match (self.ties, &self.lingering) {
+            (_, Some(lingering)) => lingering.evaluate(self, coefficients, weighing),
             _ if self.is_time_varying() => self.evaluate_locally(coefficients, weighing, |_| true),
-            Ties::Discrete | Ties::Marginal => self.evaluate_exactly(coefficients, weighing),
-            Ties::Breslow | Ties::Efron => running::State::new(self, coefficients, weighing)
-                .and_then(|state| likelihood::sums(&state).if_accurate(self.size))
+            (Ties::Discrete | Ties::Marginal, _) => self.evaluate_exactly(coefficients, weighing),
+            (Ties::Breslow | Ties::Efron, _) => running::State::new(self, coefficients, weighing)
+                .and_then(|state| Sums::of_state(&state).if_accurate(self.size))
                 .unwrap_or_else(|| careful::State::new(self, coefficients).evaluate(weighing)),
         };
-        Evaluation {
-            loglik: full.loglik,
-            score: full.score[..self.size].to_vec(),
-            information: full.information.submatrix(0, 0, self.size, self.size).to_owned(),
-        }
+        full.leading(self.size)
     }
 
     /// `x'b` plus the offset, not centred, in the caller's row order.

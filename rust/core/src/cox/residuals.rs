@@ -86,9 +86,9 @@ impl Cox {
         Weighing::plain(self.ties.approximation())
     }
 
-    fn running_state(&self, coefficients: &[f64]) -> Option<running::State<'_>> {
-        (!self.is_time_varying())
-            .then(|| running::State::new(self, coefficients, self.approximation()))?
+    pub(super) fn running_state(&self, coefficients: &[f64]) -> Option<running::State<'_>> {
+        let is_plain = !self.is_time_varying() && self.lingering.is_none();
+        is_plain.then(|| running::State::new(self, coefficients, self.approximation()))?
     }
 }
 
@@ -247,6 +247,16 @@ impl Stored {
                     set.own_hazard_mean(),
                 );
             }
+        }
+        if let Some(lingering) = &cox.lingering {
+            let Self { scores, expected } = &mut stored;
+            lingering.add_residuals(
+                cox,
+                coefficients,
+                (&log_hazards, &hazard_means),
+                scores,
+                expected,
+            );
         }
         if cox.is_time_varying() {
             stored.add_survivals_one_by_one(cox, coefficients, &log_hazards, &hazard_means);

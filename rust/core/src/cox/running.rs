@@ -53,6 +53,13 @@ impl<'a> State<'a> {
         let carried = scored.into_iter().map(|chunk| chunk.carried);
         let carries = chunks.vector_carries(carried, covariates.columns());
         let sums = sets.gather(chunks, &risk);
+        // An event's hazard is a difference, which a survivors' hazard far above its own would ruin.
+        let mut parts = sums.iter().zip(weighing.survivors.unwrap_or(&[]));
+        if parts
+            .any(|(risk, &mass)| mass != 0.0 && risk.failing > MAX_CANCELLATION * risk.survivors)
+        {
+            return None;
+        }
         let (hazards, spared, log_denominators) = hazards(cox, &sums, weighing);
         let (hazard, loglik) = (sets.spread_values(hazards), event_predictors - log_denominators);
         let state = Self { cox, weighing, risk, sums, hazard, spared, loglik, carries };

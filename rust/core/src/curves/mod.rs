@@ -2,12 +2,14 @@
 
 mod counts;
 mod limits;
+mod mean_function;
 mod product_limit;
 mod robust;
 mod summaries;
 
 pub use counts::{Counts, counts_at};
 pub use limits::{Interval, limits};
+pub use mean_function::{compare_means, mean_function};
 pub use product_limit::{Estimator, Table, estimate};
 pub use robust::area_variances;
 pub use summaries::Steps;

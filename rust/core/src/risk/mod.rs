@@ -7,18 +7,22 @@
 
 mod chunks;
 mod clusters;
+mod expansion;
 mod history;
 mod influence;
 mod nested;
 mod sets;
 mod sweeps;
+mod terminal;
 mod timeline;
 
 pub use chunks::{Chunk, Chunks};
 pub use clusters::Clusters;
+pub use expansion::Expansion;
 pub use history::{Histories, histories};
 pub use influence::Influence;
 pub use nested::{Accumulator, Nested};
 pub use sets::{Grid, RiskSets, Rows, Span};
 pub use sweeps::{Gathered, RiskSum, Spread, SpreadRows, Step};
+pub use terminal::Terminal;
 pub use timeline::Timeline;

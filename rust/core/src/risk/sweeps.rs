@@ -122,7 +122,7 @@ impl RiskSets {
                 self.steps(chunk.slots.clone(), chunk.rows.end).zip(out.iter_mut().rev())
             {
                 values[step.censored].iter().for_each(|&value| add(&mut at_risk, value));
-                let (survivors, mut failing) = (at_risk.value().max(0.0), 0.0);
+                let (survivors, mut failing) = (at_risk.value(), 0.0);
                 for &value in &values[step.events] {
                     failing += value;
                     add(&mut at_risk, value);
@@ -191,6 +191,18 @@ impl RiskSets {
         let rows = self.events(slot).start..self.rows_of(stratum).end;
         let spans = self.spans()[rows.clone()].iter();
         rows.zip(spans).filter(move |(_, span)| span.covers(slot)).map(|(position, _)| position)
+    }
+
+    /// The positions that are first at risk at `slot`, which lies in `stratum`.
+    pub fn arriving(&self, stratum: usize, slot: usize) -> impl Iterator<Item = usize> {
+        let opening = self.opens(slot).then(|| self.members(stratum, slot));
+        opening.into_iter().flatten().chain(self.entering(slot).iter().map(|&at| at as usize))
+    }
+
+    /// The positions that are last at risk at `slot`, which lies in `stratum`. Its events come first.
+    pub fn leaving(&self, stratum: usize, slot: usize) -> impl Iterator<Item = usize> {
+        let rows = self.events(slot).start..self.exits_end(slot).min(self.rows_of(stratum).end);
+        rows.filter(|&at| self.span(at).last > 0)
     }
 
     /// Gathers `weights[position]` times the rows of `table` through one chunk, a few slots at a

@@ -7,16 +7,13 @@ pub mod discrete;
 pub mod marginal;
 mod series;
 
-use super::likelihood::{self, Sums};
+use super::likelihood::Sums;
 use super::local::{Local, Terms};
 use super::means::Means;
 use super::ties::Weighing;
 use super::{Cox, Ties, careful, running};
 use crate::newton::Evaluation;
 use crate::parallel;
-
-/// Where the failing have this many times the survivors' risk, running sums cannot give the latter.
-const MAX_RISK_RATIO: f64 = 1e6;
 
 /// Each slot's factor, split by how the slot is evaluated.
 struct Split {
@@ -54,15 +51,9 @@ impl Cox {
         let (tied, survivors) = if self.ties == Ties::Discrete {
             (series::evaluate(&state, coefficients, &split.tied), None)
         } else {
-            let mut sums = state.sums.iter().zip(&split.tied);
-            if sums.any(|(risk, &factor)| {
-                factor != 0.0 && risk.failing > MAX_RISK_RATIO * risk.survivors
-            }) {
-                return None;
-            }
             let (evaluation, weights) =
                 self.marginal_terms(coefficients, &Means::of_running(&state), &split.tied);
-            (Sums { evaluation, ..Sums::zero(self.covariates.columns()) }, Some(weights))
+            (Sums::exact(evaluation), Some(weights))
         };
         drop(state);
         if survivors.is_none() && split.untied.iter().all(|&factor| factor == 0.0) {
@@ -73,7 +64,7 @@ impl Cox {
             events: Some(&split.untied),
             survivors: survivors.as_deref(),
         };
-        likelihood::sums(&running::State::new(self, coefficients, rest)?)
+        Sums::of_state(&running::State::new(self, coefficients, rest)?)
             .plus(tied)
             .if_accurate(self.size)
     }

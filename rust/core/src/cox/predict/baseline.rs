@@ -3,13 +3,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::variances::Robust;
 use crate::cox::means::{Means, RiskSet, between, shares};
-use crate::cox::residuals::Residuals;
 use crate::cox::ties::Weighing;
 use crate::cox::{Cox, Ties};
 use crate::error::{Result, require};
-use crate::linalg::{Lanes, Matrix, RowMatrix, add_scaled, dot};
-use crate::risk::{Clusters, Influence};
+use crate::linalg::{Matrix, RowMatrix, add_scaled, dot};
+use crate::risk::Clusters;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Method {
@@ -31,9 +31,9 @@ pub(super) struct Increment {
     pub log_total: f64,
     /// Infinite where a Kalbfleisch-Prentice curve falls to zero.
     pub hazard: f64,
-    variance: f64,
+    pub variance: f64,
     /// The hazard's derivatives: by an event's weight, and by a survivor's and an event's risk.
-    slopes: [f64; 3],
+    pub slopes: [f64; 3],
 }
 
 /// One stratum's hazard up to a slot, for a subject at its centre.
@@ -45,13 +45,6 @@ pub(super) struct Cumulative {
     /// The distance that (`variance` root, centre) has moved since the stratum began, which bounds
     /// how much any subject's standard error has changed.
     pub travelled: f64,
-}
-
-struct Robust {
-    codes: Option<(Vec<u32>, usize)>,
-    hold_copies: bool,
-    predictor: Vec<f64>,
-    loadings: RowMatrix,
 }
 
 pub struct Baseline {
@@ -68,10 +61,10 @@ pub struct Baseline {
     pub(super) cumulative: Vec<Cumulative>,
     /// The point at which the log cumulative hazard has the least variance.
     pub(super) centres: RowMatrix,
-    robust: Option<Robust>,
+    pub(super) robust: Option<Robust>,
 }
 
-fn rows_of(matrix: &Matrix) -> RowMatrix {
+pub(super) fn rows_of(matrix: &Matrix) -> RowMatrix {
     let mut rows = RowMatrix::zeros(matrix.nrows(), matrix.ncols());
     for row in 0..matrix.nrows() {
         rows.row_mut(row)
@@ -83,7 +76,7 @@ fn rows_of(matrix: &Matrix) -> RowMatrix {
 }
 
 /// `out += values' * matrix`, over the rows that `matrix` has.
-fn add_product(
+pub(super) fn add_product(
     out: &mut [f64],
     values: impl Iterator<Item = f64>,
     matrix: &RowMatrix,
@@ -219,18 +212,6 @@ impl Baseline {
         }
         (cumulative, centres)
     }
-
-    pub(super) fn variances(&self) -> Variances<'_> {
-        let influence = self.robust.as_ref().map(|robust| {
-            let codes = robust.codes.as_ref().map(|(codes, count)| (&codes[..], *count));
-            let clusters = Clusters { codes, hold_copies: robust.hold_copies };
-            (
-                Influence::new(&self.cox.sets, clusters, Some(&robust.loadings)),
-                &robust.predictor[..],
-            )
-        });
-        Variances { baseline: self, influence, model_based: 0.0 }
-    }
 }
 
 pub(super) fn squared_distance(a: &[f64], b: &[f64]) -> f64 {
@@ -262,85 +243,4 @@ fn kalbfleisch_prentice(set: &RiskSet, events: Vec<(f64, f64)>) -> f64 {
         hazard += step;
     }
     hazard
-}
-
-impl Robust {
-    fn new(cox: &Cox, coefficients: &[f64], sandwich: &Sandwich) -> Self {
-        let (sets, clusters, loading) = (&cox.sets, sandwich.clusters, rows_of(sandwich.loading));
-        let (residuals, lanes) =
-            (Residuals::new(cox, coefficients), Lanes::new(cox.covariates.columns()));
-        let mut loadings = RowMatrix::zeros(clusters.count(sets), loading.columns());
-        let mut score = lanes.zeros();
-        for position in 0..sets.rows() {
-            lanes.clear(&mut score);
-            residuals.add_score(lanes, &mut score, clusters.scale(sets, position), position);
-            add_product(
-                loadings.row_mut(clusters.of(sets, position)),
-                score.iter().copied(),
-                &loading,
-                cox.size,
-            );
-        }
-        Self {
-            codes: clusters.codes.map(|(codes, count)| (codes.to_vec(), count)),
-            hold_copies: clusters.hold_copies,
-            predictor: cox.predictor(coefficients),
-            loadings,
-        }
-    }
-}
-
-/// The running variance of a weighted sum of [`Increment::hazard`], at fixed coefficients.
-pub(super) struct Variances<'a> {
-    baseline: &'a Baseline,
-    influence: Option<(Influence<'a>, &'a [f64])>,
-    model_based: f64,
-}
-
-impl Variances<'_> {
-    pub fn reset(&mut self) {
-        self.model_based = 0.0;
-        self.influence.iter_mut().for_each(|(influence, _)| influence.reset());
-    }
-
-    /// Adds consecutive slots of one stratum. After each, `record` gets the slot, the variance, and
-    /// the covariance with the coefficients as a point, which is empty for model-based errors.
-    pub fn add(
-        &mut self,
-        slots: Range<usize>,
-        weight: impl Fn(usize) -> f64,
-        mut record: impl FnMut(usize, f64, &[f64]),
-    ) {
-        let increments = &self.baseline.increments;
-        // A slot that ends a curve has infinite terms, and no weight.
-        let weighted =
-            |slot: usize, value: f64| if weight(slot) == 0.0 { 0.0 } else { weight(slot) * value };
-        let Some((influence, predictor)) = &mut self.influence else {
-            for slot in slots {
-                self.model_based += weight(slot) * weighted(slot, increments[slot].variance);
-                record(slot, self.model_based, &[]);
-            }
-            return;
-        };
-        let mut first = slots.start;
-        // Sums are formed afresh whenever the total risk has moved far, so no huge risk lingers.
-        while first < slots.end {
-            let shift = increments[first].log_total;
-            let is_near = |step: &&Increment| (step.log_total - shift).abs() < 5.0;
-            let end =
-                first + 1 + increments[first + 1..slots.end].iter().take_while(is_near).count();
-            let share = |slot: usize, log_risk: f64| (log_risk - increments[slot].log_total).exp();
-            influence.walk(
-                first..end,
-                |position| (predictor[position] - shift).exp(),
-                |slot| weighted(slot, increments[slot].slopes[1] * share(slot, shift)),
-                |slot, position| {
-                    let [by_weight, survivor, own] = increments[slot].slopes;
-                    weighted(slot, by_weight + (survivor - own) * share(slot, predictor[position]))
-                },
-                |slot, influence| record(slot, influence.variance(), influence.covariance()),
-            );
-            first = end;
-        }
-    }
 }

@@ -3,7 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::baseline::{Baseline, Variances};
+use super::baseline::Baseline;
+use super::variances::Variances;
 use crate::curves::Interval;
 use crate::groups::Groups;
 use crate::linalg::{RowMatrix, add_scaled, dot};

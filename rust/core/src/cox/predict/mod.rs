@@ -7,6 +7,8 @@ mod baseline;
 mod curves;
 mod mixtures;
 mod paths;
+mod variances;
+mod weighted;
 
 pub use baseline::{Baseline, Method, Sandwich};
 pub use curves::{NewRows, Predicted, Shape};

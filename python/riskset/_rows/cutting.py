@@ -1,0 +1,248 @@
+"""Cutting (start, stop] rows at fixed times, or where a measurement changes."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.columns import labels, normalised
+from .._data.history import begins_run
+from .._errors import DataError, name_rows
+from .._types import Array, Data, Floats
+from .inputs import (
+    NOTES,
+    as_days,
+    as_frame,
+    as_list,
+    is_dated,
+    merged,
+    own_days,
+    positions_of,
+    report,
+    sort_keys,
+)
+
+
+class _Cutter:
+    def __init__(
+        self, rows: Data, start: Hashable, stop: Hashable, event: Any, censored: Any
+    ) -> None:
+        self.frame, self.table = as_frame(rows)
+        self.names, self.notes, self.censored = (
+            (start, stop),
+            self.frame.attrs.get(NOTES, {}),
+            censored,
+        )
+        self.events = [self.table[name].name or name for name in as_list(event)]
+        if self.notes.get("terminal") in self.frame.columns:
+            self.events.append(self.notes["terminal"])
+        # Dates are cut as days since the earliest, and come back as dates.
+        self.origin = normalised(self.table[start]).min() if is_dated(self.table[start]) else None
+        self.start, self.stop = (
+            own_days(self.table[name], name, self.origin) for name in self.names
+        )
+        if (bad := ~(self.start <= self.stop)).any():
+            raise DataError(
+                f"`{start}` is after `{stop}`, or one is missing, in {name_rows(self.frame.index, bad)}. "
+                "Correct or leave out those rows."
+            )
+
+    def cut(self, cuts: Floats, first: Array, end: Array) -> tuple[pd.DataFrame, Array]:
+        """Cuts each row at `cuts[first:end]`. Also gives how many of `cuts` precede each piece."""
+        pieces = np.maximum(end - first, 0) + 1
+        source = np.arange(len(pieces)).repeat(pieces)
+        passed = np.arange(len(source)) + (first - (np.cumsum(pieces) - pieces))[source]
+        is_first = begins_run(source)
+        is_last = np.roll(is_first, -1)
+        result = self.frame.take(source).reset_index(drop=True)
+        padded = np.append(cuts, 0.0)
+        for name, own, at in zip(
+            self.names, (is_first, is_last), (padded[passed - 1], padded[passed]), strict=True
+        ):
+            if self.origin is None:
+                result[name] = np.where(
+                    own, (self.start if own is is_first else self.stop)[source], at
+                )
+            else:
+                dates = pd.Series(self.origin + pd.to_timedelta(np.round(at * 86_400e3), unit="ms"))
+                result[name] = dates.mask(own, pd.Series(normalised(result[name]).array))
+        for name in dict.fromkeys(self.events):
+            result[name] = self._blanked(result[name], is_last)
+        for name in result.columns.intersection(self.notes.get("of_event", [])):
+            result[name] = result[name].where(is_last)
+        return result, passed
+
+    def _blanked(self, event: pd.Series, is_last: Array) -> pd.Series:
+        """An event stays with the last piece of its row."""
+        blank = False if event.dtype.kind == "b" else self.censored
+        if pd.api.types.is_string_dtype(event.dropna().infer_objects()) != isinstance(blank, str):
+            raise DataError(
+                f"`{event.name}` cannot hold {blank!r}. Give its value for no event as `censored`."
+            )
+        if isinstance(event.dtype, pd.CategoricalDtype) and blank not in event.cat.categories:
+            event = event.cat.add_categories([blank])
+        return event.where(is_last, blank)
+
+
+def split(
+    rows: Data,
+    at: Any,
+    start: Hashable = "start",
+    stop: Hashable = "stop",
+    event: Hashable | Sequence[Hashable] = "event",
+    *,
+    censored: Any = 0,
+    period: Hashable = None,
+) -> pd.DataFrame:
+    """Cuts every row at the times `at`. The event stays with the last piece.
+
+    `event` may list several columns, and `censored` is their value for no event. `period` names a
+    new column for the interval that each piece lies in, from 1 up.
+
+    >>> import riskset as rs
+    >>> rs.split({"start": [0], "stop": [10], "event": [1]}, [4, 12], period="period")
+       start  stop  event  period
+    0    0.0   4.0      0       1
+    1    4.0  10.0      1       2
+    """
+    cutter = _Cutter(rows, start, stop, event, censored)
+    cuts = (
+        as_days(pd.Series([at] if np.ndim(at) == 0 else at), "at", cutter.origin)
+        if np.size(at)
+        else np.empty(0)
+    )
+    if np.isnan(cuts).any():
+        raise ValueError("at must have no missing times.")
+    starts, stops, cuts = merged(cutter.start, cutter.stop, cuts)
+    cuts = np.unique(cuts)
+    result, passed = cutter.cut(
+        cuts, np.searchsorted(cuts, starts, side="right"), np.searchsorted(cuts, stops)
+    )
+    if period is not None:
+        result[period] = passed + 1
+    return result
+
+
+def add_covariate(
+    rows: Data,
+    measurements: Data,
+    id: Hashable,
+    time: Hashable,
+    columns: Hashable | Sequence[Hashable],
+    initial: Any = None,
+    *,
+    start: Hashable = "start",
+    stop: Hashable = "stop",
+    event: Hashable | Sequence[Hashable] = "event",
+    censored: Any = 0,
+    origin: Hashable = None,
+) -> pd.DataFrame:
+    """Adds measured `columns`, and cuts the rows where they change. A value at t applies after t.
+
+    Before the first measurement the value is `initial` (one for all, or a dict by column), or else
+    that of the rows' own column of that name, or else missing. A missing measurement leaves the
+    last value in force. Where the measurements have dates and the rows have days, `origin` is the
+    rows' column of the date of day 0; rows from `episodes` know theirs.
+
+    >>> import riskset as rs
+    >>> rows = {"id": [1], "start": [0], "stop": [10], "event": [1]}
+    >>> rs.add_covariate(rows, {"id": [1], "t": [4], "dose": [2.5]}, "id", "t", "dose", initial=0)
+       id  start  stop  event  dose
+    0   1    0.0   4.0      0   0.0
+    1   1    4.0  10.0      1   2.5
+    """
+    cutter, (log, table), names = (
+        _Cutter(rows, start, stop, event, censored),
+        as_frame(measurements),
+        as_list(columns),
+    )
+    if (unnamed := cutter.table[id].isna().to_numpy()).any():
+        raise DataError(
+            f"`{id}` is missing in {name_rows(cutter.frame.index, unnamed)}. Fill it in."
+        )
+    if clash := [name for name in names if name in (id, start, stop, *cutter.events)]:
+        raise DataError(
+            f"`{clash[0]}` would replace a column that the rows need. Rename it in the measurements."
+        )
+    subjects = labels(normalised(cutter.table[id]), str(id), ordered=False)
+    who, zero = positions_of(table[id], subjects.levels, id), cutter.origin
+    if zero is None and is_dated(table[time]):
+        origin = cutter.notes.get("origin") if origin is None else origin
+        if origin is None:
+            raise DataError(
+                f"`{time}` holds dates. Give `origin`, the rows' column of the date of day 0."
+            )
+        a_row = np.empty(len(subjects.levels), np.intp)
+        a_row[subjects.codes] = np.arange(len(subjects.codes))
+        zero = normalised(cutter.table[origin]).array.take(a_row[who])
+    at = own_days(table[time], time, zero) if len(log) else np.empty(0)
+    starts, stops, at = merged(cutter.start, cutter.stop, at)
+    report(log.index, who < 0, "measurement", f"left out, as no row has that `{id}`")
+    report(log.index, (who >= 0) & np.isnan(at), "measurement", f"left out for a missing `{time}`")
+    used = np.flatnonzero((who >= 0) & ~np.isnan(at))
+    start_keys, stop_keys, keys = sort_keys(
+        (subjects.codes, starts), (subjects.codes, stops), (who[used], at[used])
+    )
+    order = np.argsort(keys, kind="stable")
+    used, keys = used[order], keys[order]
+    values: pd.DataFrame = pd.DataFrame({name: table[name].array.take(used) for name in names})
+    changes = _changes(values, who[used], keys, used, log.index)
+    values, used, keys = values.groupby(who[used]).ffill()[changes], used[changes], keys[changes]
+    before = {
+        name: initial.get(name) if isinstance(initial, Mapping) else initial for name in names
+    }
+    if all(value is not None for value in before.values()):
+        as_before = [(values[n].isin([before[n]]) | values[n].isna()).to_numpy() for n in names]
+        changes = ~(begins_run(who[used]) & np.logical_and.reduce(as_before))
+        values, used, keys = values[changes], used[changes], keys[changes]
+
+    first, end = np.searchsorted(keys, start_keys, side="right"), np.searchsorted(keys, stop_keys)
+    result, passed = cutter.cut(at[used], first, end)
+    owner = subjects.codes.repeat(np.maximum(end - first, 0) + 1)
+    latest = np.where(np.append(who[used], -1)[passed - 1] == owner, passed - 1, -1)
+    for name in names:
+        column = values[name].reset_index(drop=True).reindex(latest).reset_index(drop=True)
+        result[name] = _filled(
+            column, result.get(name) if before[name] is None else before[name], values[name].dtype
+        )
+    return result
+
+
+def _changes(values: pd.DataFrame, who: Array, keys: Array, used: Array, index: pd.Index) -> Array:
+    """Which of the ordered measurements alter a value. Of several at one time, the last counts."""
+    carried = values.groupby(who).ffill()
+    codes = np.column_stack([pd.factorize(column)[0] for _, column in carried.items()])
+    is_last_at_time = np.roll(begins_run(keys), -1)
+    overruled = ~is_last_at_time & (
+        (codes != np.roll(codes, -1, axis=0)) & values.notna().to_numpy()
+    ).any(axis=1)
+    report(
+        index,
+        np.isin(np.arange(len(index)), used[overruled]),
+        "measurement",
+        "overruled by a later row for the same time",
+    )
+    standing = np.flatnonzero(is_last_at_time)
+    previous = np.where(begins_run(who[standing])[:, None], -1, np.roll(codes[standing], 1, axis=0))
+    changes = np.zeros(len(keys), dtype=bool)
+    changes[standing] = (codes[standing] != previous).any(axis=1)
+    return changes
+
+
+def _filled(column: pd.Series, before: Any, dtype: Any) -> pd.Series:
+    if before is not None:
+        column = (
+            column.astype(object).where(column.notna(), before).infer_objects()
+            if column.dtype.kind != "f"
+            else column.where(column.notna(), before)
+        )
+    try:
+        restored = column.astype(dtype)
+    except (TypeError, ValueError):
+        return column
+    return (
+        restored
+        if restored.isna().equals(column.isna()) and (restored == column).sum() == column.count()
+        else column
+    )

@@ -1,0 +1,187 @@
+"""From a table of subjects and a log of events to (start, stop] rows."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from .._data.columns import holds_numbers, normalised
+from .._data.history import begins_run, run_starts
+from .._errors import DataError, listing, name_rows, quoted
+from .._types import Data
+from .inputs import NOTES, as_frame, is_dated, merged, own_days, positions_of, report, sort_keys
+
+_BUILT = ("start", "stop", "event", "episode")
+
+
+def episodes(
+    subjects: Data,
+    events: Data,
+    id: Hashable,
+    end: Hashable,
+    time: Hashable,
+    entry: Hashable = None,
+    duration: Hashable = None,
+    *,
+    terminal: Hashable = None,
+) -> pd.DataFrame:
+    """Rows with `start`, `stop`, `event` and `episode`, beside the other columns of both tables.
+
+    `end`, `entry` and `terminal` are columns of `subjects`; `time` and `duration` of `events`.
+    Numbers keep their scale, and dates become days since `entry`. A subject is not at risk for
+    `duration` after an event. `terminal` is 1 where follow-up ended in an event such as death, and
+    comes back as 1 on the subject's last row alone.
+
+    Events outside follow-up, at entry, or while not at risk (so a second one at the same time)
+    get no row, and a warning names them. docs/recurrent-events.md has the rules.
+
+    >>> import riskset as rs
+    >>> rs.episodes({"id": [1], "end": [10]}, {"id": [1, 1], "t": [7, 3]}, "id", "end", "t")
+       id  start  stop  event  episode  end    t
+    0   1    0.0   3.0      1        1   10  3.0
+    1   1    3.0   7.0      1        2   10  7.0
+    2   1    7.0  10.0      0        3   10  NaN
+    """
+    (people, by_subject), (log, by_event) = as_frame(subjects), as_frame(events)
+    ids = pd.Index(normalised(by_subject[id]))
+    if (bad := ids.duplicated(keep=False) | ids.isna()).any():
+        raise DataError(
+            f"`{id}` is repeated or missing among the subjects ({listing(ids[bad].unique())}, in "
+            f"{name_rows(people.index, bad)}). Give each subject one row."
+        )
+    origin = None
+    if is_dated(by_subject[end]):
+        if entry is None or not is_dated(by_subject[entry]):
+            raise DataError(
+                f"`{end}` holds dates. Give `entry`, a column of the dates that time counts from."
+            )
+        origin = normalised(by_subject[entry]).array
+    who = positions_of(by_event[id], ids, id)
+    first = np.zeros(len(ids)) if entry is None else own_days(by_subject[entry], entry, origin)
+    last = own_days(by_subject[end], end, origin)
+    at = (
+        own_days(by_event[time], time, None if origin is None else origin.take(who))
+        if len(log)
+        else np.empty(0)
+    )
+    lasts = np.zeros(len(log)) if duration is None else own_days(by_event[duration], duration, None)
+    if (bad := ~(lasts >= 0) & ~np.isnan(at)).any():
+        raise DataError(
+            f"`{duration}` is negative or missing in {name_rows(log.index, bad)}. Fill it in; for an "
+            "episode that has not ended, any duration past the end of follow-up will do."
+        )
+    first, last, at, over = merged(first, last, at, at + lasts)
+    if (bad := first > last).any():
+        raise DataError(
+            f"`{end}` is before the entry in {name_rows(people.index, bad)}. Correct those rows."
+        )
+    followed = first < last
+    report(people.index, np.isnan(first + last), "subject", "left out for a missing entry or end")
+    report(people.index, first == last, "subject", "left out for having no follow-up")
+    usable = (who >= 0) & np.append(followed, False)[who]
+    report(log.index, ~usable, "event", f"left out, as no subject with follow-up has that `{id}`")
+    report(log.index, usable & np.isnan(at), "event", f"left out for a missing `{time}`")
+    report(
+        log.index,
+        late := usable & (at > np.append(last, 0)[who]),
+        "event",
+        "left out for being after the end of follow-up",
+    )
+    usable &= ~np.isnan(at) & ~late
+
+    # The end of follow-up joins each subject's events as one more, after any at the same time.
+    logged, everyone = np.flatnonzero(usable), np.flatnonzero(followed)
+    source = np.concatenate([logged, np.full(len(everyone), -1)])
+    owner = np.concatenate([who[logged], everyone])
+    stop, over = (np.concatenate([times[logged], last[everyone]]) for times in (at, over))
+    order = np.argsort(sort_keys((owner, stop))[0], kind="stable")
+    source, owner, stop, over = source[order], owner[order], stop[order], over[order]
+    free_from = pd.Series(over).groupby(owner).cummax().to_numpy()
+    start = np.maximum(first[owner], np.where(begins_run(owner), -np.inf, np.roll(free_from, 1)))
+    at_risk, is_event = start < stop, source >= 0
+    for lost, why in [
+        (stop <= first[owner], "left out for being at or before entry"),
+        (
+            stop > first[owner],
+            "merged into the one before, for being at the same time or during it",
+        ),
+    ]:
+        report(
+            log.index,
+            np.isin(np.arange(len(log)), source[is_event & ~at_risk & lost]),
+            "event",
+            why,
+        )
+    report(
+        people.index,
+        followed & (np.bincount(owner[at_risk], minlength=len(ids)) == 0),
+        "subject",
+        "left out for never being at risk",
+    )
+
+    source, owner, start, stop = source[at_risk], owner[at_risk], start[at_risk], stop[at_risk]
+    episode = np.arange(len(owner)) - run_starts(begins_run(owner)) + 1
+    built = dict(zip(_BUILT, (start, stop, (source >= 0).astype(np.int64), episode), strict=True))
+    of_subject = people.take(owner).reset_index(drop=True)
+    if terminal is not None:
+        of_subject[terminal] = _on_last_rows(
+            by_subject[terminal], terminal, owner, stop == last[owner], followed
+        )
+    of_event = log.drop(columns=id).reset_index(drop=True).reindex(source).reset_index(drop=True)
+    return _joined(id, built, of_subject, of_event, entry if origin is not None else None, terminal)
+
+
+def _on_last_rows(
+    column: pd.Series, name: Hashable, owner: np.ndarray, at_end: np.ndarray, followed: np.ndarray
+) -> np.ndarray:
+    column = normalised(column)
+    if not holds_numbers(column) or not column[followed].isin([0, 1]).all():
+        raise DataError(f"`{name}` must be 0/1 or True/False for every subject. Recode it.")
+    ended = (column == 1).to_numpy(dtype=bool, na_value=False) & followed
+    unseen = ended & (np.bincount(owner[at_end], minlength=len(ended)) == 0)
+    report(
+        column.index,
+        unseen,
+        "terminal event",
+        "left out for coming while the subject was not at risk",
+    )
+    flags: np.ndarray = (ended[owner] & at_end).astype(np.int64)
+    return flags
+
+
+def _joined(
+    id: Hashable,
+    built: dict[str, np.ndarray],
+    of_subject: pd.DataFrame,
+    of_event: pd.DataFrame,
+    origin: Hashable,
+    terminal: Hashable,
+) -> pd.DataFrame:
+    """A column whose name is taken gets the suffix `_subject` or `_event`."""
+    if id in built:
+        raise DataError(f"The result has its own {quoted(_BUILT)}. Rename the column `{id}`.")
+    taken: set[Hashable] = set(built)
+    renames = []
+    for table, suffix in ((of_subject, "_subject"), (of_event, "_event")):
+        names: dict[Hashable, Hashable] = {}
+        for name in table.columns:
+            new = name
+            while new in taken or (new != name and new in table.columns):
+                new = f"{new}{suffix}"
+            names[name] = new
+            taken.add(new)
+        renames.append(names)
+    parts = [
+        of_subject[[id]],
+        pd.DataFrame(built),
+        of_subject.drop(columns=id).rename(columns=renames[0]),
+    ]
+    rows = pd.concat([*parts, of_event.rename(columns=renames[1])], axis=1)
+    rows.attrs = {
+        NOTES: {
+            "origin": renames[0].get(origin),
+            "terminal": renames[0].get(terminal),
+            "of_event": list(renames[1].values()),
+        }
+    }
+    return rows

@@ -1,0 +1,104 @@
+"""The tables, ids and times that the row builders take."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _core
+from .._data.columns import normalised, numbers
+from .._data.grouping import plain_levels
+from .._data.table import Table
+from .._errors import DataError, counted, name_rows, warn
+from .._types import Array, Data, Flags, Floats
+
+# Where `episodes` notes, in `DataFrame.attrs`, which of its columns are the origin and the events.
+NOTES = "riskset"
+TOLERANCE = 1.5e-8
+
+
+def as_frame(data: Data) -> tuple[pd.DataFrame, Table]:
+    table = Table(data)
+    if isinstance(data, pd.DataFrame):
+        return data, table
+    return pd.DataFrame({name: table[name].array for name in table.names}), table
+
+
+def is_dated(column: pd.Series) -> bool:
+    return bool(normalised(column).dtype.kind == "M")
+
+
+def as_days(column: pd.Series, name: Hashable, origin: Any = None) -> Floats:
+    """Numbers as they are, durations in days, and dates in days since `origin`. Missing is NaN."""
+    column = normalised(column)
+    if is_dated(column) != (origin is not None):
+        kinds = ("dates", "numbers") if origin is None else ("numbers", "dates")
+        raise DataError(
+            f"`{name}` holds {kinds[0]}, but the other times are {kinds[1]}. Make them alike."
+        )
+    if origin is not None:
+        try:
+            column = pd.Series(column.array - origin)
+        except TypeError:
+            raise DataError(
+                f"`{name}` and the other dates differ in having a time zone. Make them alike."
+            ) from None
+    values = numbers(column, str(name)).astype(np.float64)
+    if np.isinf(values).any():
+        raise DataError(
+            f"`{name}` is infinite in {name_rows(column.index, np.isinf(values))}. Correct it."
+        )
+    return values
+
+
+def own_days(column: pd.Series, name: Hashable, origin: Any) -> Floats:
+    """As `as_days`, with text refused for being text before it is for not being dates."""
+    if not is_dated(column):
+        numbers(normalised(column), str(name))
+    return as_days(column, name, origin)
+
+
+def positions_of(ids: pd.Series, among: pd.Index, name: Hashable) -> Array:
+    """Each id's place in `among`, or -1."""
+    found = plain_levels(among).get_indexer(plain_levels(pd.Index(normalised(ids))))
+    if len(ids) and len(among) and (found < 0).all():
+        raise DataError(
+            f"No `{name}` is in both tables: they have values like {ids.iloc[0]!r} and {among[0]!r}. "
+            "Give the column the same type in both."
+        )
+    return found
+
+
+def merged(*parts: Floats) -> list[Floats]:
+    """The times with near-equal ones made equal across all parts. NaN stays NaN."""
+    pooled = np.concatenate(parts)
+    known = ~np.isnan(pooled)
+    if known.any():
+        times, _, ticks = _core.timeline(None, pooled[known], TOLERANCE)
+        pooled[known] = times[ticks]
+    return np.split(pooled, np.cumsum([len(part) for part in parts[:-1]]))
+
+
+def sort_keys(*parts: tuple[Array, Floats]) -> list[Array]:
+    """For pairs of subject and time, integers that order as those pairs do across all parts."""
+    subjects, times = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    ticks = _core.timeline(None, times, 0.0)[2] if len(times) else np.empty(0, np.uint32)
+    return np.split(
+        subjects.astype(np.int64) << 32 | ticks, np.cumsum([len(part[0]) for part in parts[:-1]])
+    )
+
+
+def report(index: pd.Index, rows: Flags, noun: str, what: str) -> None:
+    if rows.any():
+        warn(f"{counted(rows.sum(), noun)} {what} ({name_rows(index, rows)}).")
+
+
+def as_list(names: Hashable | Sequence[Hashable]) -> list[Hashable]:
+    return (
+        []
+        if names is None
+        else list(names)
+        if isinstance(names, list | tuple | pd.Index)
+        else [names]
+    )

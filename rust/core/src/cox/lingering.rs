@@ -1,0 +1,281 @@
+//! Inverse probability of censoring weights, for Ghosh-Lin and Fine-Gray regression.
+//!
+//! A row that ends in a terminal event at `T` *lingers* in later risk sets, with the weight
+//! `p(t) / p(T)`, where `p` is the chance of being under observation. It is estimated within each
+//! stratum as the number at risk over the Kaplan-Meier curve just before `t`. With no late entry
+//! that is the Kaplan-Meier curve of censoring; with it, the product of that and the entry curve.
+
+use std::ops::Range;
+
+use super::careful::{self, Moments};
+use super::local::{Local, Terms};
+use super::means::{Means, shares};
+use super::ties::Weighing;
+use super::{Cox, likelihood, running};
+use crate::error::{Result, require};
+use crate::linalg::{Lanes, RowMatrix, add_scaled, dot};
+use crate::newton::Evaluation;
+use crate::parallel;
+use crate::risk::{Accumulator, Grid, Rows, Terminal};
+
+#[derive(Debug)]
+pub struct Lingering {
+    pub grid: Terminal,
+    /// The model's position of each of the grid's.
+    pub position: Vec<u32>,
+    /// By the grid's position.
+    pub lingers: Vec<bool>,
+    /// The model's slot at each of the grid's that has an event of interest.
+    pub slot: Vec<Option<u32>>,
+    /// At each of the grid's slots.
+    pub log_observed: Vec<f64>,
+}
+
+impl Lingering {
+    /// The model's positions that begin to linger after one of the grid's slots.
+    pub fn joining(&self, step: usize) -> impl Iterator<Item = usize> {
+        self.grid
+            .sets
+            .events(step)
+            .filter(|&at| self.lingers[at])
+            .map(|at| self.position[at] as usize)
+    }
+
+    fn strata(&self) -> impl Iterator<Item = Range<usize>> {
+        (0..self.grid.sets.strata()).map(|stratum| self.grid.sets.slots_of(stratum))
+    }
+
+    /// Walks forward in time. `visit(step, lingering)` sees those who lingered before the step,
+    /// weighted by `1 / p(T)`, and `join(step, before, log_weight, position)` each one as it joins.
+    pub fn walk(
+        &self,
+        cox: &Cox,
+        coefficients: &[f64],
+        mut visit: impl FnMut(usize, &Moments),
+        mut join: impl FnMut(usize, &Moments, f64, usize),
+    ) {
+        let mut lingering = Moments::of_mean(cox.covariates.columns());
+        for steps in self.strata() {
+            lingering.clear();
+            for step in steps {
+                visit(step, &lingering);
+                for position in self.joining(step) {
+                    let row = cox.covariates.row(position);
+                    let log_weight = dot(row, coefficients) + cox.sets.mass(position).ln()
+                        - self.log_observed[step];
+                    join(step, &lingering, log_weight, position);
+                    lingering.add(log_weight, row);
+                }
+            }
+        }
+    }
+
+    /// Adds those who linger to each slot's survivors. `parts(slot, at_risk, lingering)` sees the
+    /// two as they were apart.
+    pub fn merge_into(
+        &self,
+        cox: &Cox,
+        coefficients: &[f64],
+        means: &mut Means,
+        mut parts: impl FnMut(usize, &Moments, &Moments),
+    ) {
+        let mut survivors = Moments::of_mean(cox.covariates.columns());
+        let mut weighted = survivors.clone();
+        let visit = |step: usize, lingering: &Moments| {
+            let Some(slot) = self.slot[step].map(|slot| slot as usize) else { return };
+            survivors.set(means.survivors(slot));
+            weighted.set((lingering.log_weight + self.log_observed[step], &lingering.mean));
+            parts(slot, &survivors, &weighted);
+            if weighted.log_weight > f64::NEG_INFINITY {
+                survivors.add(weighted.log_weight, &weighted.mean);
+                means.set_survivors(slot, survivors.log_weight, &survivors.mean);
+            }
+        };
+        self.walk(cox, coefficients, visit, |_, _, _, _| {});
+    }
+
+    /// A risk set's variance is that within its failing, surviving and lingering parts, plus that
+    /// between their means. Only the survivors' needs running sums.
+    pub fn evaluate(&self, cox: &Cox, coefficients: &[f64], weighing: Weighing) -> Evaluation {
+        let (sets, columns) = (&cox.sets, cox.covariates.columns());
+        let mut means = Means::of_rows_at_risk(cox, coefficients);
+        let (mut log_risks, mut gaps) =
+            (vec![[0.0; 2]; sets.slots()], RowMatrix::zeros(sets.slots(), columns));
+        self.merge_into(cox, coefficients, &mut means, |slot, at_risk, lingering| {
+            log_risks[slot] = [at_risk.log_weight, lingering.log_weight];
+            gaps.row_mut(slot).copy_from_slice(&at_risk.mean);
+            add_scaled(gaps.row_mut(slot), -1.0, &lingering.mean);
+        });
+        // At each slot, the weight of the survivors' variance, and the log hazard per unit of risk.
+        let mut weights = vec![[0.0, f64::NEG_INFINITY]; sets.slots()];
+        let tasks = cox.chunks.iter().zip(cox.chunks.split_slots(&mut weights, 1));
+        let pieces = parallel::map(tasks, |(chunk, weights)| {
+            let (mut local, mut terms) = (Local::new(cox, coefficients), Terms::new(columns));
+            for (slot, out) in
+                chunk.slots.clone().zip(weights).filter(|(slot, _)| weighing.factor(*slot) != 0.0)
+            {
+                let set = means.risk_set(slot, weighing.failures(sets, slot));
+                local.load(slot, sets.events(slot));
+                local.add_events(&set, weighing.factor(slot), &mut terms);
+                let [at_risk, lingering] =
+                    log_risks[slot].map(|log_risk| (log_risk - set.log_total).exp());
+                *out = [set.ties.hazard * at_risk, set.ties.hazard.ln() - set.log_total];
+                if at_risk > 0.0 && lingering > 0.0 {
+                    let weight = set.ties.hazard * at_risk * lingering / (at_risk + lingering);
+                    terms.information.push(terms.lanes, weight, gaps.padded(terms.lanes, slot));
+                }
+            }
+            terms.finish()
+        });
+        let mut total = self.lingering_variance(cox, coefficients, |slot| weights[slot][1]);
+        pieces.iter().for_each(|piece| total.add(piece));
+        let (none, survivors) =
+            (vec![0.0; sets.slots()], weights.iter().map(|weights| weights[0]).collect::<Vec<_>>());
+        let rest =
+            Weighing { ties: weighing.ties, events: Some(&none), survivors: Some(&survivors) };
+        let fast = running::State::new(cox, coefficients, rest)
+            .map(|state| likelihood::Sums::of_state(&state));
+        fast.and_then(|sums| {
+            sums.plus(likelihood::Sums::exact(total.clone())).if_accurate(cox.size)
+        })
+        .unwrap_or_else(|| {
+            total.add(&careful::State::new(cox, coefficients).evaluate(rest));
+            total
+        })
+    }
+
+    /// Each row that joins adds one square to the lingering's sum of squares, for all later slots.
+    fn lingering_variance(
+        &self,
+        cox: &Cox,
+        coefficients: &[f64],
+        log_hazard: impl Fn(usize) -> f64,
+    ) -> Evaluation {
+        let mut later = vec![f64::NEG_INFINITY; self.slot.len()];
+        for step in self.strata().flat_map(|steps| steps.skip(1).rev()) {
+            let own = self.slot[step].map_or(f64::NEG_INFINITY, |slot| log_hazard(slot as usize));
+            later[step - 1] = if own.is_finite() {
+                shares(later[step], own + self.log_observed[step]).0
+            } else {
+                later[step]
+            };
+        }
+        let mut terms = Terms::new(cox.covariates.columns());
+        let mut deviation = terms.lanes.zeros();
+        self.walk(
+            cox,
+            coefficients,
+            |_, _| {},
+            |step, before, log_weight, position| {
+                let weight =
+                    shares(before.log_weight, log_weight).1[0] * (log_weight + later[step]).exp();
+                deviation[..before.mean.len()].copy_from_slice(cox.covariates.row(position));
+                add_scaled(&mut deviation, -1.0, &before.mean);
+                terms.information.push(terms.lanes, weight, &deviation);
+            },
+        );
+        terms.finish()
+    }
+
+    /// Adds to each row's residuals the slots at which it lingers, and its effect on the score
+    /// through the weights.
+    pub fn add_residuals(
+        &self,
+        cox: &Cox,
+        coefficients: &[f64],
+        hazards: (&[f64], &RowMatrix),
+        scores: &mut RowMatrix,
+        expected: &mut [f64],
+    ) {
+        let (Terminal { sets, counts, .. }, (log_hazards, hazard_means)) = (&self.grid, hazards);
+        let columns = cox.covariates.columns();
+        // At each step, the derivative of the score by the log of `p` there.
+        let mut slopes = RowMatrix::zeros(sets.slots(), columns);
+        let at_step = |step: usize, lingering: &Moments| {
+            if let Some(slot) = self.slot[step].map(|slot| slot as usize) {
+                let events =
+                    (lingering.log_weight + self.log_observed[step] + log_hazards[slot]).exp();
+                add_scaled(slopes.row_mut(step), -events, &lingering.mean);
+                add_scaled(slopes.row_mut(step), events, hazard_means.row(slot));
+            }
+        };
+        self.walk(cox, coefficients, at_step, |_, _, _, _| {});
+        let mut exposure = RowMatrix::zeros(sets.slots() + 1, columns);
+        let (mut later, mut later_slopes) = (Moments::of_mean(columns), vec![0.0; columns]);
+        for steps in self.strata() {
+            later.clear();
+            later_slopes.fill(0.0);
+            for step in steps.rev() {
+                for position in self.joining(step) {
+                    let row = cox.covariates.row(position);
+                    let events =
+                        (dot(row, coefficients) + later.log_weight - self.log_observed[step]).exp();
+                    expected[position] += events;
+                    for (column, (x, mean)) in row.iter().zip(&later.mean).enumerate() {
+                        scores.row_mut(position)[column] -= events * (x - mean);
+                        slopes.row_mut(step)[column] +=
+                            cox.sets.mass(position) * events * (x - mean);
+                    }
+                }
+                // A row raises `p` where it is at risk, and through its terminal martingale afterwards.
+                let [jump, drift] = self.grid.influence(step);
+                for at in sets.events(step).filter(|&at| self.grid.is_terminal[at]) {
+                    add_scaled(scores.row_mut(self.position[at] as usize), jump, &later_slopes);
+                }
+                add_scaled(
+                    exposure.row_mut(step + 1),
+                    counts[step].total().recip(),
+                    slopes.row(step),
+                );
+                add_scaled(exposure.row_mut(step + 1), -drift, &later_slopes);
+                add_scaled(&mut later_slopes, 1.0, slopes.row(step));
+                if let Some(slot) = self.slot[step].map(|slot| slot as usize) {
+                    later.add(log_hazards[slot] + self.log_observed[step], hazard_means.row(slot));
+                }
+            }
+        }
+        let (exposure, lanes) = (sets.spread_rows(exposure), Lanes::new(columns));
+        let mut sum = lanes.zeros();
+        for (at, &position) in self.position.iter().enumerate() {
+            lanes.clear(&mut sum);
+            exposure.add_over(lanes, &mut sum, 1.0, sets.span(at));
+            add_scaled(scores.row_mut(position as usize), 1.0, &sum);
+        }
+    }
+}
+
+impl Cox {
+    /// Keeps the rows marked `lingers` in later risk sets. Those marked `terminal` are all that
+    /// end follow-up other than by censoring. `rows` must be those that the model was made from.
+    pub fn linger(&mut self, rows: &Rows, lingers: &[bool], terminal: &[bool]) -> Result<()> {
+        require(
+            self.ties == self.ties.approximation(),
+            "censoring weights need Breslow or Efron ties",
+        )?;
+        require(!self.is_time_varying(), "censoring weights need covariates fixed within rows")?;
+        let grid = Terminal::new(rows, terminal, Grid::Events)?;
+        require(
+            grid.survival.iter().all(|&survival| survival > 0.0),
+            "everyone at risk has a terminal event before others enter",
+        )?;
+        let mut slots = 0..;
+        let slot = grid
+            .events
+            .iter()
+            .map(|&events| (events > 0.0).then(|| slots.next()).flatten())
+            .collect();
+        self.lingering = Some(Lingering {
+            position: parallel::take(&self.sets.positions(), grid.sets.order()),
+            lingers: parallel::take(lingers, grid.sets.order()),
+            log_observed: grid
+                .counts
+                .iter()
+                .zip(&grid.survival)
+                .map(|(count, s)| (count.total() / s).ln())
+                .collect(),
+            slot,
+            grid,
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,148 @@
+//! The variance of weighted sums of the baseline hazard, model-based or robust.
+
+use std::ops::Range;
+
+use super::baseline::{Baseline, Increment, Sandwich, add_product, rows_of};
+use super::weighted::Weighted;
+use crate::cox::Cox;
+use crate::cox::residuals::Residuals;
+use crate::linalg::{Lanes, RowMatrix};
+use crate::risk::{Clusters, Influence};
+
+pub(super) struct Robust {
+    codes: Option<(Vec<u32>, usize)>,
+    hold_copies: bool,
+    predictor: Vec<f64>,
+    loadings: RowMatrix,
+}
+
+impl Robust {
+    pub fn new(cox: &Cox, coefficients: &[f64], sandwich: &Sandwich) -> Self {
+        let (sets, clusters, loading) = (&cox.sets, sandwich.clusters, rows_of(sandwich.loading));
+        let (residuals, lanes) =
+            (Residuals::new(cox, coefficients), Lanes::new(cox.covariates.columns()));
+        let mut loadings = RowMatrix::zeros(clusters.count(sets), loading.columns());
+        let mut score = lanes.zeros();
+        for position in 0..sets.rows() {
+            lanes.clear(&mut score);
+            residuals.add_score(lanes, &mut score, clusters.scale(sets, position), position);
+            add_product(
+                loadings.row_mut(clusters.of(sets, position)),
+                score.iter().copied(),
+                &loading,
+                cox.size,
+            );
+        }
+        Self {
+            codes: clusters.codes.map(|(codes, count)| (codes.to_vec(), count)),
+            hold_copies: clusters.hold_copies,
+            predictor: cox.predictor(coefficients),
+            loadings,
+        }
+    }
+}
+
+/// The running variance of a weighted sum of [`Increment::hazard`], at fixed coefficients.
+pub(super) struct Variances<'a> {
+    baseline: &'a Baseline,
+    kind: Kind<'a>,
+}
+
+enum Kind<'a> {
+    ModelBased(f64),
+    /// With each position's linear predictor.
+    Robust(Box<Influence<'a>>, &'a [f64]),
+    /// With the strata and the weights so far.
+    CensoringWeights(Weighted<'a>, Vec<usize>, Vec<f64>),
+}
+
+impl Baseline {
+    pub(super) fn variances(&self) -> Variances<'_> {
+        let Some(Robust { codes, hold_copies, predictor, loadings }) = &self.robust else {
+            return Variances { baseline: self, kind: Kind::ModelBased(0.0) };
+        };
+        let codes = codes.as_ref().map(|(codes, count)| (&codes[..], *count));
+        let clusters = Clusters { codes, hold_copies: *hold_copies };
+        let kind = match &self.cox.lingering {
+            None => Kind::Robust(
+                Box::new(Influence::new(&self.cox.sets, clusters, Some(loadings))),
+                predictor,
+            ),
+            Some(lingering) => {
+                let weighted =
+                    Weighted { baseline: self, lingering, clusters, predictor, loadings };
+                Kind::CensoringWeights(weighted, Vec::new(), vec![0.0; self.time.len()])
+            }
+        };
+        Variances { baseline: self, kind }
+    }
+}
+
+impl Variances<'_> {
+    pub fn reset(&mut self) {
+        match &mut self.kind {
+            Kind::ModelBased(variance) => *variance = 0.0,
+            Kind::Robust(influence, _) => influence.reset(),
+            Kind::CensoringWeights(_, strata, weights) => {
+                strata.drain(..).for_each(|stratum| {
+                    weights[self.baseline.cox.sets.slots_of(stratum)].fill(0.0)
+                });
+            }
+        }
+    }
+
+    /// Adds consecutive slots of one stratum. After each, `record` gets the slot, the variance, and
+    /// the covariance with the coefficients as a point, which is empty for model-based errors.
+    pub fn add(
+        &mut self,
+        slots: Range<usize>,
+        weight: impl Fn(usize) -> f64,
+        mut record: impl FnMut(usize, f64, &[f64]),
+    ) {
+        let increments = &self.baseline.increments;
+        // A slot that ends a curve has infinite terms, and no weight.
+        let weighted =
+            |slot: usize, value: f64| if weight(slot) == 0.0 { 0.0 } else { weight(slot) * value };
+        let (influence, predictor) = match &mut self.kind {
+            _ if slots.is_empty() => return,
+            Kind::Robust(influence, predictor) => (influence, predictor),
+            Kind::ModelBased(variance) => {
+                return slots.for_each(|slot| {
+                    *variance += weight(slot) * weighted(slot, increments[slot].variance);
+                    record(slot, *variance, &[]);
+                });
+            }
+            Kind::CensoringWeights(walker, strata, weights) => {
+                let stratum = self.baseline.cox.sets.stratum_of_slot(slots.start);
+                strata.retain(|&other| other != stratum);
+                strata.push(stratum);
+                slots.clone().for_each(|slot| weights[slot] = weight(slot));
+                return walker.walk(strata, weights, |slot, variance, covariance| {
+                    if slots.contains(&slot) {
+                        record(slot, variance, covariance);
+                    }
+                });
+            }
+        };
+        let mut first = slots.start;
+        // Sums are formed afresh whenever the total risk has moved far, so no huge risk lingers.
+        while first < slots.end {
+            let shift = increments[first].log_total;
+            let is_near = |step: &&Increment| (step.log_total - shift).abs() < 5.0;
+            let end =
+                first + 1 + increments[first + 1..slots.end].iter().take_while(is_near).count();
+            let share = |slot: usize, log_risk: f64| (log_risk - increments[slot].log_total).exp();
+            influence.walk(
+                first..end,
+                |position| (predictor[position] - shift).exp(),
+                |slot| weighted(slot, increments[slot].slopes[1] * share(slot, shift)),
+                |slot, position| {
+                    let [by_weight, survivor, own] = increments[slot].slopes;
+                    weighted(slot, by_weight + (survivor - own) * share(slot, predictor[position]))
+                },
+                |slot, influence| record(slot, influence.variance(), influence.covariance()),
+            );
+            first = end;
+        }
+    }
+}
