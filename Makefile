@@ -32,11 +32,11 @@ format: .venv/tools
 
 # `make bench CASES="cox_days logrank"` runs some of the cases.
 bench: .venv/built $(PEERS)/installed
-	scripts/install-r survival mets
+	scripts/install-r survival mets cmprsk
 	$(BIN)/python benchmarks/run.py $(CASES)
 
 fixtures:
-	scripts/install-r survival jsonlite
+	scripts/install-r survival cmprsk jsonlite
 	cd tests/fixtures && Rscript make_fixtures.R
 
 .venv/pyvenv.cfg:

@@ -20,6 +20,7 @@ class Case:
 
 
 R, R_BARE, METS = "R survival", "R coxph.fit", "R mets"
+CMPRSK = "R cmprsk"
 RUST, RUST_ARRAYS = "survival (formula)", "survival (arrays)"
 LIFELINES, SKSURV = "lifelines", "scikit-survival"
 COMMON = (R, RUST, RUST_ARRAYS)
@@ -53,5 +54,14 @@ CASES = [
         Case(call, "recurrent", call, ())
         for call in ("episodes", "add_covariate", "split", "check_intervals")
     ),
+    # cmprsk has a variance formula of its own, and its own rule for ties in censoring weights.
+    Case("incidence", "causes_1000k", "aalen_johansen", (CMPRSK, RUST), 10, tolerance=1e-4),
+    Case("incidence_50k", "causes_50k", "aalen_johansen", (R, CMPRSK, RUST), 10, tolerance=1e-4),
+    Case("three_states", "illness_14k", "aalen_johansen", (R, RUST), 10),
+    Case("three_states_1m", "illness_220k", "aalen_johansen", ()),
+    Case("multistate_cox", "illness_14k", "multistate_cox", (R, RUST), 10),
+    Case("multistate_cox_1m", "illness_220k", "multistate_cox", ()),
+    Case("fine_gray", "causes_10k", "fine_gray", (R, CMPRSK, RUST), 10, tolerance=5e-3),
+    Case("fine_gray_1m", "causes_1000k", "fine_gray", ()),
     Case("small", "small", "cox", EVERYONE, 1.5, tolerance=1e-4),
 ]

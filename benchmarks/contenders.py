@@ -22,6 +22,18 @@ def cox_formula(data: pd.DataFrame) -> str:
     return f"Surv({times}, event) ~ {' + '.join(covariate_names(data))}"
 
 
+def state_outcome(data: pd.DataFrame) -> str:
+    return "Surv(start, stop, to)" if "start" in data else "Surv(time, to)"
+
+
+def state_formula(data: pd.DataFrame) -> str:
+    return f"{state_outcome(data)} ~ {' + '.join(covariate_names(data))}"
+
+
+def histories(data: pd.DataFrame) -> dict[str, str]:
+    return {"id": "id", "state": "state"} if "state" in data else {}
+
+
 def step_values(time: Any, values: Any) -> Any:
     return np.asarray(values)[np.searchsorted(time, CHECKED_TIMES, side="right") - 1]
 
@@ -98,6 +110,23 @@ class Riskset:
             self.rs.MeanFunction("Surv(start, stop, event) ~ 1", "id", "death"), data
         )
 
+    def aalen_johansen(self, data: pd.DataFrame) -> Timed:
+        model = self.rs.AalenJohansen(f"{state_outcome(data)} ~ 1", **histories(data))
+
+        def answer(table: pd.DataFrame) -> Any:
+            last = table[table.state == table.state.iloc[-1]]
+            return [step_values(last.time, last[name]) for name in ("estimate", "std_error")]
+
+        return Timed(lambda: model.fit(data).table(), answer)
+
+    def multistate_cox(self, data: pd.DataFrame) -> Timed:
+        model = self.rs.MultiStateCox(state_formula(data), **histories(data))
+        return Timed(lambda: model.fit(data), lambda fit: np.sort(fit.coef))
+
+    def fine_gray(self, data: pd.DataFrame) -> Timed:
+        model = self.rs.FineGray(state_formula(data), 1, ties="breslow")
+        return Timed(lambda: model.fit(data), lambda fit: [*fit.coef, *fit.se])
+
     def episodes(self, data: pd.DataFrame) -> Timed:
         subjects = (
             data.query("event == 0")
@@ -168,6 +197,51 @@ class RustFormula:
 
     def andersen_gill(self, data: pd.DataFrame) -> Timed:
         return Timed(lambda: self.r.coxph(cox_formula(data), data, cluster="id"), _coef_and_se)
+
+    @staticmethod
+    def _with_states(data: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
+        data = data.assign(to=pd.Categorical(data.to.astype(str)))
+        if "state" in data:
+            return data.assign(state=pd.Categorical(data.state.astype(str))), {
+                "id": "id",
+                "istate": "state",
+            }
+        return data.assign(id=data.index), {"id": "id"}
+
+    def aalen_johansen(self, data: pd.DataFrame) -> Timed:
+        data, options = self._with_states(data)
+
+        def answer(fit: Any) -> Any:
+            return [
+                step_values(fit.time, np.asarray(part)[:, -1]) for part in (fit.pstate, fit.std_err)
+            ]
+
+        return Timed(lambda: self.r.survfit(f"{state_outcome(data)} ~ 1", data, **options), answer)
+
+    def multistate_cox(self, data: pd.DataFrame) -> Timed:
+        data, options = self._with_states(data)
+        return Timed(
+            lambda: self.r.coxph(
+                state_formula(data), data, ties="breslow", robust=False, **options
+            ),
+            lambda fit: np.sort(fit.coefficients),
+        )
+
+    def fine_gray(self, data: pd.DataFrame) -> Timed:
+        """Its errors are not robust, which is to its advantage, so only coefficients are compared."""
+        data, right = self._with_states(data)[0], " + ".join(covariate_names(data))
+
+        def fit() -> Any:
+            rows = self.r.finegray(state_formula(data), data, etype="1")
+            return self.r.coxph(
+                f"Surv(fgstart, fgstop, fgstatus) ~ {right}",
+                rows,
+                weights="fgwt",
+                ties="breslow",
+                robust=False,
+            )
+
+        return Timed(fit, lambda fit: fit.coefficients)
 
     def kaplan_meier(self, data: pd.DataFrame) -> Timed:
         formula = "Surv(time, event) ~ arm"

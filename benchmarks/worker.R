@@ -1,7 +1,7 @@
 # Times one R call on one workload, and prints JSON. Arguments: contender, call, data file.
 suppressMessages(library(survival))
 arguments <- commandArgs(trailingOnly = TRUE)
-patience <- 6
+patience <- 3
 
 columns <- readLines(paste0(arguments[3], ".names"))
 values <- readBin(arguments[3], "double", file.size(arguments[3]) / 8)
@@ -13,6 +13,11 @@ model <- reformulate(covariates, str2lang(outcome))
 coef_and_se <- function(fit) c(fit$coefficients, sqrt(diag(fit$var)))
 steps_at <- function(steps) steps[findInterval(c(100, 1000, 2000), steps[, 1]), 2]
 episodes <- function() sequence(rle(data$id)$lengths)
+state_model <- reformulate(covariates, str2lang(sub("event", "to", outcome)))
+with_states <- function() {
+  if (!"state" %in% columns) data <- transform(data, id = seq_along(to), state = "well")
+  transform(data, to = factor(to), state = factor(state))
+}
 
 # Each entry prepares what is not timed, and returns the call and the reader of its answer.
 calls <- list(
@@ -70,6 +75,35 @@ calls <- list(
     data$status <- data$event + 2 * data$death
     weighted <- reformulate(c(covariates, "cluster(id)"), quote(Event(start, stop, status)))
     list(function() recreg(weighted, data), function(fit) c(fit$coef, fit$se.coef), "mets")
+  },
+  aalen_johansen = function() {
+    if (arguments[1] == "R cmprsk") {
+      read <- function(fit) with(cmprsk::timepoints(fit, c(100, 1000, 2000)), c(est[2, ], sqrt(var[2, ])))
+      return(list(function() cmprsk::cuminc(data$time, data$to), read, "cmprsk"))
+    }
+    rows <- with_states()
+    read <- function(fit) {
+      c(sapply(fit[c("pstate", "std.err")], function(x) steps_at(cbind(fit$time, x[, ncol(x)]))))
+    }
+    list(function() survfit(update(state_model, ~1), rows, id = id, istate = state), read)
+  },
+  multistate_cox = function() {
+    rows <- with_states()
+    fit <- function() coxph(state_model, rows, id = id, istate = state, ties = "breslow", robust = FALSE)
+    list(fit, function(fit) sort(coef(fit)))
+  },
+  fine_gray = function() {
+    if (arguments[1] == "R cmprsk") {
+      x <- as.matrix(data[covariates])
+      read <- function(fit) c(fit$coef, sqrt(diag(fit$var)))
+      return(list(function() cmprsk::crr(data$time, data$to, x), read, "cmprsk"))
+    }
+    rows <- with_states()
+    weighted <- reformulate(covariates, quote(Surv(fgstart, fgstop, fgstatus)))
+    fit <- function() {
+      coxph(weighted, finegray(state_model, rows), weights = fgwt, ties = "breslow", robust = FALSE)
+    }
+    list(fit, coef)
   },
   kaplan_meier = function() {
     list(

@@ -15,7 +15,7 @@ from contenders import CONTENDERS
 from workloads import WORKLOADS
 
 # A call is repeated until this many seconds are spent, and the best time counts.
-PATIENCE = 6.0
+PATIENCE = 3.0
 
 
 def resident_bytes(field: str) -> int:

@@ -70,6 +70,21 @@ def with_deaths(subjects: int) -> pd.DataFrame:
     )
 
 
+def competing(rows: int) -> pd.DataFrame:
+    """`cox_days`, with each event given one of two causes in `to`."""
+    data = cohort(rows, 10)
+    second = np.random.default_rng(4).random(rows) < 0.3 + 0.3 * data["x0"]
+    return data.assign(to=data["event"] * (1 + second))
+
+
+def illness(subjects: int) -> pd.DataFrame:
+    """`recurrent`, with events that alternate between well (1) and ill (2), and some deaths (3)."""
+    rows = recurrent(subjects, 10)
+    state = 1 + rows.groupby("id").cumcount() % 2
+    dies = np.random.default_rng(5).random(len(rows)) < 0.2 * state
+    return rows.assign(state=state, to=np.where(rows["event"] == 1, 3 - state, 3 * dies))
+
+
 WORKLOADS = {
     "recurrent_55k": partial(recurrent, 55_000, 10),
     "recurrent_14k": partial(recurrent, 14_000, 10),
@@ -83,3 +98,7 @@ WORKLOADS = {
 }
 for _subjects in (220_000, 55_000, 14_000):
     WORKLOADS[f"deaths_{_subjects // 1000}k"] = partial(with_deaths, _subjects)
+for _rows in (1_000_000, 200_000, 50_000, 10_000):
+    WORKLOADS[f"causes_{_rows // 1000}k"] = partial(competing, _rows)
+for _subjects in (220_000, 14_000):
+    WORKLOADS[f"illness_{_subjects // 1000}k"] = partial(illness, _subjects)

@@ -94,3 +94,28 @@ def recurrent(seed, subjects=60, tied=True, frailty=0.5, death_rate=0.08, late=T
         family=own // 3,
         w=rng.uniform(0.5, 2, subjects)[own],
     )
+
+
+# Rates between 1 (well), 2 (ill) and 3 (dead), for z = 0.
+RATES = np.array([[-0.25, 0.2, 0.05], [0.3, -0.45, 0.15], [0, 0, 0]])
+
+
+def illness(seed, subjects=60, tied=True, late=True):
+    """Illness and death with recovery. `to` is the state entered, or 0. z doubles the risk of illness."""
+    rng = np.random.default_rng(seed)
+    records = []
+    for who in range(subjects):
+        z, x, w = rng.integers(2), rng.normal(), rng.uniform(0.5, 2)
+        entry = rng.integers(4) * late * (rng.random() < 0.4)
+        time, end, state = 0.0, entry + rng.integers(4, 14), 1 + (rng.random() < 0.3)
+        while state != 3 and time < end:
+            rates = np.maximum(RATES[state - 1], 0) * [1, 2**z, 1]
+            wait, to = rng.exponential(1 / rates.sum()), rng.choice(3, p=rates / rates.sum()) + 1
+            stop = time + (np.ceil(wait) if tied else wait)
+            if stop > entry:
+                records.append(
+                    (who, max(time, entry), min(stop, end), state, to * (stop <= end), x, z, w)
+                )
+            time, state = stop, to
+    data = pd.DataFrame(records, columns=["id", "start", "stop", "state", "to", "x", "z", "w"])
+    return data.assign(family=data.id // 3, site=data.id % 2)

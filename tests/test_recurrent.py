@@ -45,7 +45,10 @@ def test_andersen_gill_and_pwp(counted, timescale, times, keywords):
         by_hand("x + strata(z, k)"),
     )
     same(fit.residuals("dfbeta"), expected.residuals("dfbeta"))
-    same(fit.survival(counted[:4].eval("episode = k")).at(9), expected.survival(counted[:4]).at(9))
+    same(
+        fit.survival(counted[:4].eval("episode = k")).at(9).iloc[:, :-1],
+        expected.survival(counted[:4]).at(9).iloc[:, :-1],
+    )
     fit = rs.PWP(formula, "id", timescale, "k", 2, True, **keywords).fit(counted)
     expected = by_hand("x:C(k) + strata(z, k)", counted.query("k <= 2"))
     same(fit.summary(), expected.summary())

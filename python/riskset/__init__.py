@@ -15,6 +15,10 @@ from ._curves.curves import Curves
 from ._curves.logrank import LogRankResult, logrank_test
 from ._curves.product_limit import CurvesFit, KaplanMeier, NelsonAalen
 from ._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
+from ._multistate.aalen_johansen import AalenJohansen, AalenJohansenFit
+from ._multistate.competing import FineGray, FineGrayFit, gray_test
+from ._multistate.cox import MultiStateCox
+from ._multistate.cox_fit import MultiStateCoxFit
 from ._recurrent.frailty import FrailtyFit, SharedFrailty
 from ._recurrent.intensity import PWP, WLW, AndersenGill, RatesFit
 from ._recurrent.marginal import GhoshLin, MeanFunction, MeanFunctionFit
@@ -28,6 +32,8 @@ from ._threads import set_threads
 __all__ = [
     "PWP",
     "WLW",
+    "AalenJohansen",
+    "AalenJohansenFit",
     "AndersenGill",
     "ConvergenceWarning",
     "CoxFit",
@@ -37,6 +43,8 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Estimate",
+    "FineGray",
+    "FineGrayFit",
     "FormulaError",
     "FrailtyFit",
     "GhoshLin",
@@ -45,6 +53,8 @@ __all__ = [
     "LogRankResult",
     "MeanFunction",
     "MeanFunctionFit",
+    "MultiStateCox",
+    "MultiStateCoxFit",
     "NelsonAalen",
     "RatesFit",
     "Selection",
@@ -54,6 +64,7 @@ __all__ = [
     "check_intervals",
     "datasets",
     "episodes",
+    "gray_test",
     "logrank_test",
     "lr_test",
     "proportion_explained",

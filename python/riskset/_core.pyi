@@ -5,14 +5,17 @@ from typing_extensions import Self
 
 from ._cox.likelihood import Inputs
 from ._cox.prediction import Estimates, Subjects
+from ._curves.influence import Moves
 from ._data.design import Column
 from ._data.sample import Clusters, Rows
 from ._types import Array, Codes, Flags, Floats
 
 __all__ = [
     "Baseline",
+    "Chain",
     "Cox",
     "Predicted",
+    "aalen_johansen",
     "all_finite",
     "area_variances",
     "combine",
@@ -21,8 +24,11 @@ __all__ = [
     "counts_at",
     "crossing",
     "dense_codes",
+    "fit",
     "fit_frailty",
+    "fit_within",
     "generalised_inverse",
+    "gray_sums",
     "history_order",
     "limits",
     "locate",
@@ -33,6 +39,7 @@ __all__ = [
     "rank_sums",
     "restricted_mean",
     "set_threads",
+    "state_influence",
     "threads",
     "timeline",
 ]
@@ -74,6 +81,27 @@ def compare_means(rows: Rows, terminal: Flags, clusters: Clusters) -> tuple[Floa
 def fit_frailty(
     inputs: Inputs, clusters: Clusters, start: Floats, free: Sequence[int], max_iterations: int
 ) -> tuple[_Maximum, float, Floats, float]: ...
+def fit(
+    parts: Sequence[tuple[Cox, list[int]]],
+    init: Sequence[float] | None,
+    max_iterations: int,
+    firth: bool,
+) -> tuple[_Maximum, list[int], _Evaluation]: ...
+def fit_within(
+    parts: Sequence[tuple[Cox, list[int]]],
+    start: Floats,
+    free: Sequence[int],
+    estimable: Sequence[int],
+    max_iterations: int,
+    firth: bool,
+) -> _Maximum: ...
+def aalen_johansen(
+    moves: Moves, clusters: Clusters, continued: Flags | None
+) -> tuple[Codes, list[Floats]]: ...
+def state_influence(moves: Moves, since: float | None, until: float) -> list[Floats]: ...
+def gray_sums(
+    rows: Rows, competing: Flags, group: Codes, groups: int
+) -> tuple[list[Floats], Floats]: ...
 def generalised_inverse(matrix: Floats) -> tuple[Floats, list[int]]: ...
 
 @type_check_only
@@ -94,17 +122,6 @@ class _Maximum(TypedDict):
 @final
 class Cox:
     def __new__(cls, inputs: Inputs) -> Self: ...
-    def fit(
-        self, init: Sequence[float] | None, max_iterations: int, firth: bool
-    ) -> tuple[_Maximum, list[int], _Evaluation]: ...
-    def fit_within(
-        self,
-        start: Floats,
-        free: Sequence[int],
-        estimable: Sequence[int],
-        max_iterations: int,
-        firth: bool,
-    ) -> _Maximum: ...
     def evaluate(self, coef: Floats, weights: Floats | None) -> _Evaluation: ...
     def score_variance(self, coef: Floats, clusters: Clusters) -> Floats: ...
     def concordance(self, coef: Floats, clusters: Clusters) -> list[float]: ...
@@ -129,3 +146,10 @@ class Predicted:
     ) -> list[Floats]: ...
     def crossings(self, level: float, conf_type: str, z: float) -> Floats: ...
     def areas(self, tau: float) -> Floats: ...
+
+@final
+class Chain:
+    def __new__(
+        cls, transitions: Sequence[tuple[int, int, Predicted]], initial: Sequence[float]
+    ) -> Self: ...
+    def values(self, times: Floats) -> list[Floats]: ...

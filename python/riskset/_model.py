@@ -40,8 +40,8 @@ class Model:
                 "The first argument is the formula, as text such as 'Surv(time, event) ~ x', not "
                 f"{type(self.formula).__name__}. The data go to fit()."
             )
-        for keyword in ("freq", "weights", "id", "cluster"):
-            if not isinstance(getattr(self, keyword), str | int | None):
+        for keyword in ("freq", "weights", "id", "cluster", "state", "episode"):
+            if not isinstance(vars(self).get(keyword), str | int | None):
                 raise ValueError(
                     f"{keyword} must be the name of a column. Add the values to the data."
                 )
@@ -72,7 +72,8 @@ class Model:
     def _ask(self, **changes: Any) -> None:
         """Adds to what the model asks of a table, while it is being made."""
         request = dataclasses.replace(self._request, **changes)
-        request.scope.update(capture_scope(filter(None, [changes.get("terminal")])))
+        expressions = [*changes["formula"].expressions()] if "formula" in changes else []
+        request.scope.update(capture_scope(filter(None, [*expressions, changes.get("terminal")])))
         object.__setattr__(self, "_request", request)
 
     def _cluster_name(self) -> Hashable:

@@ -50,8 +50,7 @@ def curves(predictor: Predictor, by: Any) -> Curves:
         changed[j] if j in changed else [(likelihood.raw_column(j), source)]
         for j in range(likelihood.size + likelihood.has_offset)
     ]
-    weights = [factor[source] for factor in (fitted.freq, fitted.weight) if factor is not None]
-    weight = np.prod(weights, axis=0) if weights else None
+    weight = fitted.weighted(np.ones(len(fitted.exit)))[source]
     subjects = Subjects(
         columns, stratum if new_stratum is None else new_stratum, curve, len(keys), weight
     )

@@ -110,9 +110,7 @@ def goodness_of_fit(fit: "CoxFit", groups: int) -> GoodnessOfFit:
         warn("The model already fits each group of risk freely, so there is nothing to test.")
 
     def by_group(values: Array) -> Floats:
-        for factor in (rows.freq, rows.weight):
-            values = values if factor is None else values * factor
-        return np.bincount(group, values).astype(np.float64)
+        return np.bincount(group, rows.weighted(values)).astype(np.float64)
 
     observed, expected = by_group(rows.event), by_group(core.expected_events(fit._coef))
     columns = {

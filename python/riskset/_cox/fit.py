@@ -57,7 +57,8 @@ class CoxFit(RegressionFit["CoxModel"]):
 
     def _fit_within(self, start: Floats, free: Sequence[int]) -> "_Maximum":
         max_iter, firth = max(self._model.max_iter, 100), self._model.firth
-        return self._likelihood.core.fit_within(start, free, self._estimable, max_iter, firth)
+        parts = [(self._likelihood.core, list(range(len(start))))]
+        return _core.fit_within(parts, start, free, self._estimable, max_iter, firth)
 
     def _cautions(self, max_iter: int) -> list[tuple[str, type[Warning]]]:
         cautions = super()._cautions(max_iter)
@@ -72,11 +73,6 @@ class CoxFit(RegressionFit["CoxModel"]):
             )
             cautions.append((message, DataWarning))
         return cautions
-
-    def _announced(self) -> "CoxFit":
-        for message, category in self._cautions(self._model.max_iter):
-            warn(message, category)
-        return self
 
     def _has_heavy_ties(self) -> bool:
         """Whether an event typically shares its time with over a tenth of the others at risk."""
@@ -110,7 +106,7 @@ class CoxFit(RegressionFit["CoxModel"]):
         offsets = {sign: part.offset for sign, part in ((1.0, own), (-1.0, other)) if part.offset}
         difference = _core.combine(list(offsets.values()), list(offsets), len(self._sample))
         both = larger._likelihood.extended([*own.columns, [(difference, None)]], own.varying)
-        if len(both.core.fit(None, 0, False)[1]) > len(larger._estimable):
+        if len(both.fit(None, 0)[1]) > len(larger._estimable):
             raise ValueError(
                 "The first model is not a special case of the second. Compare them by `aic`."
             )

@@ -1,12 +1,15 @@
 """The Rust side of a Cox fit, in a form that can be pickled and extended."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .. import _core
 from .._data.design import Column
 from .._data.sample import Rows
 from .._types import Flags, Floats
+
+if TYPE_CHECKING:
+    from .._core import _Evaluation, _Maximum
 
 
 class Inputs(NamedTuple):
@@ -28,6 +31,12 @@ class Likelihood:
         self.rows, self.ties, self.varying = inputs.rows, inputs.ties, inputs.varying
         self.lingering = inputs.lingering
         self.size, self.has_offset = len(inputs.columns), inputs.offset is not None
+
+    def fit(
+        self, init: Sequence[float] | None, max_iter: int, firth: bool = False
+    ) -> tuple["_Maximum", list[int], "_Evaluation"]:
+        """The maximum, the columns that can be estimated, and the evaluation at zero."""
+        return _core.fit([(self.core, list(range(self.size)))], init, max_iter, firth)
 
     def centres(self) -> Floats:
         """A row for each stratum, and a column for each coefficient and any offset."""

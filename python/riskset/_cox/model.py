@@ -42,6 +42,8 @@ class CoxModel(Model):
     firth: bool = field(default=False, kw_only=True)
 
     _fit_type: ClassVar[type[CoxFit]] = CoxFit
+    # Whether the fit is that of `_read` and `_likelihood` alone, as `select` needs.
+    _is_one_likelihood: ClassVar[bool] = True
     _title: ClassVar[str] = "Cox regression"
 
     def __post_init__(self) -> None:
@@ -99,7 +101,7 @@ class CoxModel(Model):
     def _fit_quietly(self, sample: Sample, covariates: Covariates) -> CoxFit:
         names, likelihood = covariates.coder.design.names, self._likelihood(sample, covariates)
         try:
-            estimates = likelihood.core.fit(self._start(names), self.max_iter, self.firth)
+            estimates = likelihood.fit(self._start(names), self.max_iter, self.firth)
         except OverflowError:
             raise DataError(
                 f"The likelihood overflows. Rescale the largest of {quoted(names)}, and check any "

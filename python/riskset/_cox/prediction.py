@@ -55,8 +55,14 @@ def covariance_roots(cov: Floats) -> tuple[Floats, Floats]:
 
 class Predictor:
     def __init__(
-        self, fit: "CoxFit", method: str | None, start_time: float | None, conf_type: str
+        self,
+        fit: "CoxFit",
+        method: str | None,
+        start_time: float | None,
+        conf_type: str,
+        roots: tuple[Floats, Floats] | None = None,
     ) -> None:
+        """`roots` are the `root` and `loading` of `Estimates`, where several fits share coordinates."""
         fit._require_fixed_covariates("A survival curve")
         if method is None:
             method = "efron" if fit._likelihood.ties == "efron" else "breslow"
@@ -71,8 +77,10 @@ class Predictor:
                     f"start_time is after the last follow-up, at {show(times[-1])}. Lower it."
                 )
             self.rows = self.rows.take(later)
-        root, inverse_root = covariance_roots(fit._cov)
-        estimates = Estimates(fit._coef, root, fit._maximum["cov"] @ inverse_root, fit._clusters)
+        if roots is None:
+            root, inverse_root = covariance_roots(fit._cov)
+            roots = root, fit._maximum["cov"] @ inverse_root
+        estimates = Estimates(fit._coef, *roots, fit._clusters)
         self.core = _core.Baseline(fit._likelihood.core, times, estimates, method, start)
         self.start = start
 
@@ -118,13 +126,16 @@ class Predictor:
         )
 
     def for_rows(self, newdata: Data) -> Curves:
+        return self.curves(*self.rows_of(newdata))
+
+    def rows_of(self, newdata: Data) -> tuple[Keys, Subjects, Array]:
         new = self.fit._coder.read(newdata, needs_strata=True)
         index, kept = new.placement.index, new.placement.kept
         curve = np.arange(new.size, dtype=np.uint32) if kept is None else kept
         stratum = np.full(len(index), -1, dtype=np.int32)
         stratum[curve] = 0 if new.stratum is None else new.stratum
         subjects = Subjects(new.columns, new.stratum, curve, len(index))
-        return self.curves(Keys({"row": index.to_flat_index()}), subjects, stratum)
+        return Keys({"row": index.to_flat_index()}), subjects, stratum
 
     def along_paths(self, newdata: Data, id: Hashable) -> Curves:
         model = self.fit._model

@@ -27,7 +27,7 @@ def of_kind(fit: "CoxFit", kind: str) -> pd.Series | pd.DataFrame:
         rows, values = core.schoenfeld_residuals(fit._coef)
         values = values.reshape(len(rows), len(cov))
         if kind == "scaled-schoenfeld":
-            values = values @ (cov * _weighted_events(fit))
+            values = values @ (cov * fit._sample.rows.weighted(fit._sample.rows.event).sum())
             values += fit._coef
         index = placement.index[rows if placement.kept is None else placement.kept[rows]]
     else:
@@ -39,11 +39,6 @@ def of_kind(fit: "CoxFit", kind: str) -> pd.Series | pd.DataFrame:
         values, index = placement.filled(values), placement.index.copy()
     values[:, ~fit._mask] = np.nan
     return pd.DataFrame(values, index, fit.coef.index, copy=False)
-
-
-def _weighted_events(fit: "CoxFit") -> float:
-    rows = fit._sample.rows
-    return rows.total(rows.event if rows.weight is None else rows.event * rows.weight)
 
 
 def from_expected(kind: str, event: np.ndarray, expected: Floats) -> Floats:

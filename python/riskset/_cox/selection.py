@@ -84,9 +84,9 @@ def select(
         raise TypeError(
             f"select takes an unfitted model such as CoxPH(...), not {type(model).__name__}."
         )
-    if hasattr(model._fit_type, "frailties"):
+    if not model._is_one_likelihood:
         raise TypeError(
-            "select takes no frailty model. Choose the terms with AndersenGill, or use term_tests()."
+            f"select takes no {type(model).__name__}. Compare its terms with term_tests()."
         )
     check_choice("direction", direction, ("forward", "backward", "stepwise", "both"))
     if not all(is_number(level) and 0 <= level <= 1 for level in (enter, stay)):

@@ -32,15 +32,15 @@ class Curves(Immutable, Reported):
     1    1      23.0   13.0    NaN
     """
 
-    def __init__(self, source: Source, scale: Scale, is_mean: bool = False) -> None:
+    def __init__(self, source: Source, scale: Scale, refusal: str = "", title: str = "") -> None:
+        """`refusal` says why, if the curves cannot be read as survival."""
         self._source = source.viewed_as(scale)
-        self._scale, self._is_mean = scale, is_mean
+        self._scale, self._refusal = scale, refusal
+        self._title = title or _TITLES[scale]
 
     def _as_survival(self) -> Source:
-        if self._is_mean:
-            raise ValueError(
-                "A mean number of events is no probability. Read it with at(), table() or matrix()."
-            )
+        if self._refusal:
+            raise ValueError(self._refusal)
         return self._source
 
     def table(self) -> pd.DataFrame:
@@ -144,6 +144,4 @@ class Curves(Immutable, Reported):
     def _report(self) -> Report:
         facts = {"Curves": f"{len(self._source.keys):,}", **self._limits_fact()}
         note = "Read the values with table(), at(times) or matrix(times)."
-        return Report(
-            "Mean number of events" if self._is_mean else _TITLES[self._scale], facts, [], [note]
-        )
+        return Report(self._title, facts, [], [note])

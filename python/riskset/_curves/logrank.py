@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from .._errors import DataError, FormulaError, check_choice, is_number, listing,
 from .._model import Fit, Model
 from .._report.report import Report
 from .._results import TestResult, chi_square
-from .._types import Array, Data, Floats
+from .._types import Array, Codes, Data, Floats
 
 Trend: TypeAlias = Sequence[float] | Mapping[Any, float] | pd.Series | Array | None
 
@@ -35,6 +35,8 @@ class LogRank(Model):
     rho: float = 0
     gamma: float = 0
 
+    _variance: ClassVar[str] = "hypergeometric"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("weighting", self.weighting, _TITLES)
@@ -51,8 +53,23 @@ class LogRank(Model):
         if not formula.terms and not formula.is_open:
             raise FormulaError("The right side must name the groups to compare, as in '~ arm'.")
 
-    def _weighting(self) -> tuple[str, float, float]:
-        return self.weighting, self.rho, self.gamma
+    def _title(self) -> str:
+        powers = f" (rho = {self.rho:g}, gamma = {self.gamma:g})"
+        return _TITLES[self.weighting] + powers * (self.weighting == "fleming-harrington")
+
+    def _sums(
+        self,
+        sample: Sample,
+        chosen: Array | None,
+        group: Codes,
+        groups: int,
+        clusters: Clusters | None,
+    ) -> tuple[list[Floats], Floats]:
+        """Events observed and expected and the score, by group, and the score's variance."""
+        rows = sample.rows if chosen is None else sample.rows.take(chosen)
+        return _core.rank_sums(
+            rows, group, groups, (self.weighting, self.rho, self.gamma), clusters
+        )
 
 
 class LogRankResult(Fit[LogRank], TestResult):
@@ -71,9 +88,7 @@ class LogRankResult(Fit[LogRank], TestResult):
         self._clusters: Clusters | None = model._clusters(sample)
         groups = sample.groups
         assert groups.codes is not None
-        self._sums, variance = _core.rank_sums(
-            sample.rows, groups.codes, len(groups), model._weighting(), self._clusters
-        )
+        self._sums, variance = model._sums(sample, None, groups.codes, len(groups), self._clusters)
         score, wanted = self._sums[2], len(groups) - 1
         if trend is not None:
             scores = _trend_scores(trend, groups.keys.index())
@@ -116,19 +131,15 @@ class LogRankResult(Fit[LogRank], TestResult):
         rows = np.concatenate([first, second])
         group = np.repeat(np.arange(2, dtype=np.uint32), [len(first), len(second)])
         clusters = self._clusters and self._clusters.take(rows)
-        sums, variance = _core.rank_sums(
-            self._sample.rows.take(rows), group, 2, self._model._weighting(), clusters
-        )
+        sums, variance = self._model._sums(self._sample, rows, group, 2, clusters)
         return chi_square(*_core.quadratic_form(sums[2], variance))
 
     def _report(self) -> Report:
         model = self._model
-        title = _TITLES[model.weighting] + " for trend" * self._is_trend
-        if model.weighting == "fleming-harrington":
-            title += f" (rho = {model.rho:g}, gamma = {model.gamma:g})"
+        title = model._title() + " for trend" * self._is_trend
         sums = self.table().iloc[:, -3:].set_axis(self._sample.groups.keys.index())
         test = pd.DataFrame([tuple(self)], columns=["statistic", "df", "p_value"])
-        return Report(title, self._facts("hypergeometric"), [sums, test])
+        return Report(title, self._facts(model._variance), [sums, test])
 
 
 def _trend_scores(trend: Any, groups: pd.Index) -> Floats:
@@ -201,6 +212,10 @@ def logrank_test(
         conf_level=conf_level,
         time_tolerance=time_tolerance,
     )
+    return LogRankResult(model, read_comparison(model, data), trend)
+
+
+def read_comparison(model: LogRank, data: Data) -> Sample:
     sample = read_groups(model._request, data)
     groups, names = len(sample.groups), quoted(sample.groups.keys.columns)
     if groups < 2:
@@ -214,4 +229,4 @@ def logrank_test(
         raise DataError(
             f"{model._no_events()}, so there is nothing to compare. Check how it is coded."
         )
-    return LogRankResult(model, sample, trend)
+    return sample

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from .._model import Fit, Model
 from .._report.report import Report
 from .._types import Array, Data, Flags, Floats
 from .curves import Curves
+from .influence import Moves, pseudo_values
 from .source import CONF_TYPES, Areas, Scale, Source, Steps, named_counts, rescaled
 
 
@@ -74,8 +75,22 @@ class CurvesFit(Fit["CurveModel"], Curves):
     """
 
     def __init__(self, model: "CurveModel", source: ProductLimit) -> None:
-        super().__init__(source, source.native, model._is_mean)
+        super().__init__(source, source.native, model._refusal)
         self._model, self._sample = model, source.sample
+
+    def pseudo_values(self, times: Any, kind: str = "probability") -> pd.DataFrame:
+        """Each subject's Kaplan-Meier pseudo-values: a row for each, and a column for each time.
+
+        `kind="rmst"` gives those of the restricted mean, counted from any `start_time`.
+        """
+        if self._scale != "survival":
+            raise ValueError("Pseudo-values come from KaplanMeier or AalenJohansen.")
+        sample, model = self._sample, self._model
+        rows, zeros = sample.rows.within(sample.groups), np.zeros(len(sample), np.uint32)
+        moves = Moves(
+            rows, 2, zeros, zeros + 1, np.tile([1.0, 0.0], rows.strata), np.zeros(len(sample))
+        )
+        return pseudo_values(moves, sample, times, kind, model.id, model.time_tolerance)[0]
 
     def _headline(self) -> dict[str, np.ndarray]:
         return dict(
@@ -103,12 +118,27 @@ class CurvesFit(Fit["CurveModel"], Curves):
 
 
 @dataclass(frozen=True, repr=False)
-class CurveModel(Model):
+class GroupedModel(Model):
+    """A model whose right side lists the groups."""
+
+    def _ask_for_groups(self, start_time: float | None) -> None:
+        formula = self._request.formula
+        refuse_regression_terms(formula, type(self).__name__)
+        # For curves, strata are only more groups.
+        terms = (*formula.terms, *((column,) for column in formula.strata_columns()))
+        self._ask(
+            formula=replace(formula, terms=terms, strata=()),
+            start_time=None if start_time is None else as_time(start_time, "start_time"),
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class CurveModel(GroupedModel):
     conf_type: str = "log-log"
     start_time: float | None = None
 
     _fit_type: ClassVar[type[CurvesFit]] = CurvesFit
-    _is_mean: ClassVar[bool] = False
+    _refusal: ClassVar[str] = ""
     _title: ClassVar[str]
     _variance: ClassVar[str]
     _native: ClassVar[Scale]
@@ -117,14 +147,7 @@ class CurveModel(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("conf_type", self.conf_type, self._conf_types)
-        formula = self._request.formula
-        refuse_regression_terms(formula, type(self).__name__)
-        # For curves, strata are only more groups.
-        terms = (*formula.terms, *((column,) for column in formula.strata_columns()))
-        self._ask(
-            formula=replace(formula, terms=terms, strata=()),
-            start_time=None if self.start_time is None else as_time(self.start_time, "start_time"),
-        )
+        self._ask_for_groups(self.start_time)
 
     def _source_type(self, sample: Sample) -> type[ProductLimit]:
         return ProductLimit

@@ -99,12 +99,21 @@ class Source(ABC):
     def fresh_steps(self) -> Steps:
         """New arrays, which a table can own without a copy."""
 
-    @abstractmethod
-    def areas(self, tau: float) -> Areas: ...
+    def areas(self, tau: float) -> Areas:
+        """Only curves that can be read as survival need this."""
+        raise NotImplementedError
 
     @cached_property
+    def _steps(self) -> Steps:
+        return self.fresh_steps()._replace(counts={})
+
+    @property
     def steps(self) -> Steps:
-        return self.fresh_steps()
+        return self._steps
+
+    def origins(self) -> tuple[Floats, Floats]:
+        """Each curve's estimate and standard error before its first step."""
+        return np.full(len(self.keys), float(self.native == "survival")), np.zeros(len(self.keys))
 
     def snapped(self, times: Floats) -> Floats:
         return snapped(times, self.observed, self.time_tolerance)
@@ -119,10 +128,9 @@ class Source(ABC):
         """Estimates and standard errors."""
         steps = self.steps
         found = _core.locate(steps.bounds, steps.time, self.snapped(times))
-        origin = float(self.native == "survival")
-        return (
-            np.where(found < 0, origin, steps.estimate[found]),
-            np.where(found < 0, 0.0, steps.std_error[found]),
+        estimate, std_error = (origin.repeat(len(times)) for origin in self.origins())
+        return np.where(found < 0, estimate, steps.estimate[found]), np.where(
+            found < 0, std_error, steps.std_error[found]
         )
 
     def estimates_at(self, times: Floats, scale: Scale) -> Floats:

@@ -8,6 +8,7 @@ from .._errors import DataError
 
 MAX_COLUMNS = 2_000
 MAX_GROUPS = 2_000
+MAX_STATES = 50
 # Below this, a request is not worth asking the system about.
 _SMALL = 1 << 28
 

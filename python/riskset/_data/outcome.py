@@ -10,9 +10,10 @@ import pandas as pd
 from .. import _core
 from .._errors import DataError, counted, listing, show
 from .._types import Array, Flags, Floats
-from .columns import holds_numbers, labels, looks_numeric, normalised, numbers, text_error
+from .columns import Labels, holds_numbers, labels, looks_numeric, normalised, numbers, text_error
 from .expression import Bound
 from .frame import Frame, LeaveOut
+from .grouping import labels_of
 from .sample import Rows
 
 
@@ -23,15 +24,27 @@ class Outcome:
     event: Bound | None
     freq: Bound | None
     weights: Bound | None
+    # Where the event is the state entered, its value for none.
+    censored: Any = None
 
     def read(
         self, frame: Frame, scope: Mapping[str, Any], tolerance: float, start_time: float | None
-    ) -> Rows:
+    ) -> tuple[Rows, Labels | None]:
+        """The rows, and the states entered if the model has states."""
         freq = self.freq and _read_weights(self.freq, frame, "freq")
         weight = self.weights and _read_weights(self.weights, frame, "weights")
         start = self.start and read_floats(self.start, frame, scope)
         stop = read_floats(self.stop, frame, scope)
-        event = self.read_flags(self.event, frame, scope)
+        entered = (
+            None
+            if self.censored is None or self.event is None
+            else labels_of(self.event, frame, scope)
+        )
+        event = (
+            self.read_flags(self.event, frame, scope)
+            if entered is None
+            else self._is_transition(entered, frame)
+        )
         times, entry, exit_ = _core.timeline(start, stop, tolerance)
         rows = Rows(times, entry, exit_, event, weight=weight, freq=freq)
         if start is None and times[0] < 0:
@@ -48,7 +61,21 @@ class Outcome:
             )
             if early.any():
                 raise LeaveOut(early, "ended before start_time")
-        return rows
+        return rows, entered
+
+    def _is_transition(self, entered: Labels, frame: Frame) -> Flags:
+        assert self.event is not None
+        levels, name = entered.levels.tolist(), self.event.text
+        if self.censored in levels:
+            moved: Flags = entered.codes != levels.index(self.censored)
+            return moved
+        message = (
+            f"`{name}` has the values {listing(levels)}, and never censored={show(self.censored)}"
+        )
+        if any(isinstance(level, str) for level in levels) and not isinstance(self.censored, str):
+            raise DataError(f"{message}. Give `censored` the text that means no transition.")
+        frame.doubts.append(f"{message}, so every row ends in a transition. Check `censored`.")
+        return np.ones(len(frame), dtype=bool)
 
     def _handle_empty_intervals(
         self, frame: Frame, rows: Rows, reversed_: Flags, empty: Flags
@@ -59,6 +86,11 @@ class Outcome:
             raise DataError(
                 f"`{start}` is after `{stop}` in {frame.rows(reversed_)}. Correct those rows, and "
                 "check that the order is Surv(start, stop, event)."
+            )
+        if self.censored is not None and (moves := empty & rows.event).any():
+            raise DataError(
+                f"`{start}` equals `{stop}` in {frame.rows(moves)}, which would change state in no "
+                "time. Move such a stop a little later, or record one direct transition."
             )
         lost = counted(rows.total(empty & rows.event), "event")
         warning = (

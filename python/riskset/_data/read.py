@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -40,6 +40,9 @@ class Request:
     # Further values for the sample's `extras`: a terminal event, and numbers by name.
     terminal: Expression | None = None
     numbers: Mapping[str, Expression] = field(default_factory=dict)
+    # For a model of states: the event's value for none, and the column of the state occupied.
+    censored: Any = None
+    state: Hashable = None
     # Further columns in which a missing value leaves the row out.
     required: tuple[Hashable, ...] = ()
     # Rows of the table to leave out, and why.
@@ -93,14 +96,16 @@ def read_outcomes(request: Request, data: Data) -> Sample:
     return reader.frame.settle(lambda: reader.sample(()))
 
 
-def read_regression(request: Request, data: Data) -> tuple[Sample, Covariates]:
+def read_regression(
+    request: Request, data: Data, quietly: bool = False
+) -> tuple[Sample, Covariates]:
     reader = _Reader(request, data)
 
     def build() -> tuple[Sample, Covariates]:
         sample = reader.sample(())
         return sample, reader.covariates(sample)
 
-    return reader.finish(build)
+    return reader.frame.settle(build) if quietly else reader.finish(build)
 
 
 class _Reader:
@@ -124,10 +129,12 @@ class _Reader:
             formula.event and bind(formula.event),
             bind_column(request.freq),
             bind_column(request.weights),
+            request.censored,
         )
         self.id = bind_column(request.id)
         self.cluster = bind(formula.cluster) if formula.cluster else bind_column(request.cluster)
         self.strata = {text: tuple(map(bind, columns)) for text, columns in formula.strata}
+        self.state = bind_column(request.state)
         self.terminal = request.terminal and bind(request.terminal)
         self.numbers = {name: bind(expression) for name, expression in request.numbers.items()}
         used.extend(request.required)
@@ -173,7 +180,9 @@ class _Reader:
                 if reasons
                 else "The data have no rows. Check any filter that made them."
             )
-        rows = self.outcome.read(frame, self.scope, request.time_tolerance, request.start_time)
+        rows, entered = self.outcome.read(
+            frame, self.scope, request.time_tolerance, request.start_time
+        )
         strata = group_rows(self.strata_columns, frame, self.scope)
         subjects = self.id and labels_of(self.id, frame, self.scope, is_id=True)
         units = subjects
@@ -184,6 +193,10 @@ class _Reader:
         }
         if self.terminal is not None:
             extras["terminal"] = self.outcome.read_flags(self.terminal, frame, self.scope)
+        states = {
+            "entered": entered,
+            "state": self.state and labels_of(self.state, frame, self.scope),
+        }
         sample = Sample(
             rows.within(strata),
             strata,
@@ -195,6 +208,7 @@ class _Reader:
             Placement(frame.index, frame.kept, frame.dropped() if frame.left_out else None),
             request.start_time,
             extras,
+            {name: found for name, found in states.items() if found is not None},
             None if units is None else units.levels,
         )
         if subjects is not None:

@@ -51,6 +51,12 @@ class Rows(NamedTuple):
             freq=part(self.freq),
         )
 
+    def weighted(self, values: Array) -> Array:
+        """Times weight and frequency."""
+        for factor in (self.freq, self.weight):
+            values = values if factor is None else values * factor
+        return values
+
     def total(self, values: Array) -> float:
         """The sum over subjects, for which rows count `freq` times."""
         return float(values.sum() if self.freq is None else (values * self.freq).sum())
@@ -63,6 +69,11 @@ class Clusters(NamedTuple):
     size: int
     # Whether the copies that `freq` stands for share their row's cluster.
     hold_copies: bool
+
+    def scale(self, rows: Rows) -> Floats:
+        """What each row's influence is multiplied by before it is summed within its cluster."""
+        scale = rows.weighted(np.ones(len(rows.exit)))
+        return scale if rows.freq is None or self.hold_copies else scale / np.sqrt(rows.freq)
 
     def take(self, rows: Array) -> "Clusters":
         return self._replace(codes=None if self.codes is None else self.codes[rows])
@@ -111,6 +122,7 @@ class Sample:
     start_time: float | None = None
     # Further values for each row that the model asked for.
     extras: Mapping[str, Array] = field(default_factory=dict)
+    categories: Mapping[str, Labels] = field(default_factory=dict)
     cluster_labels: pd.Index | None = None
     # Where rows were copied into several records, the sample as it was read.
     source: "Sample | None" = None
@@ -144,6 +156,7 @@ class Sample:
             clusters=clusters._replace(codes=codes),
             placement=Placement(index),
             extras={name: values[rows] for name, values in self.extras.items()},
+            categories={},
         )
 
     def records(self, rows: Array, event: Flags, name: Hashable, kind: Labels) -> "Sample":

@@ -3,6 +3,10 @@
 from .._errors import FormulaError
 from .._model import Model
 
+NOT_A_PROBABILITY = (
+    "A mean number of events is no probability. Read it with at(), table() or matrix()."
+)
+
 
 def require_histories(model: Model) -> None:
     name = type(model).__name__

@@ -153,6 +153,7 @@ class SharedFrailty(CoxModel):
 
     id: Hashable = field(default=None)
 
+    _is_one_likelihood = False
     _title = "Shared frailty regression"
     _fit_type: ClassVar[type[CoxFit]] = FrailtyFit
 
@@ -180,7 +181,7 @@ class SharedFrailty(CoxModel):
     def _fit_quietly(self, sample: Sample, covariates: Covariates) -> CoxFit:
         inputs = self._inputs(sample, covariates)
         offset = _core.combine([inputs.offset] if inputs.offset else [], [1.0], len(sample))
-        start, estimable, null = Likelihood(inputs).core.fit(
+        start, estimable, null = Likelihood(inputs).fit(
             self._start(covariates.coder.design.names), 0, False
         )
         free = estimable if self.max_iter else []

@@ -13,7 +13,7 @@ from .._data.read import Covariates, read_regression
 from .._data.sample import Sample
 from .._errors import check_choice, check_count
 from .._types import Data
-from .base import require_histories
+from .base import NOT_A_PROBABILITY, require_histories
 from .episodes import Episodes, numbered, on_gap_time, stratified
 
 
@@ -44,7 +44,10 @@ class RatesFit(CoxFit):
             )
         check_choice("method", method, (None, "breslow", "efron"))
         return Curves(
-            self.survival(newdata, method, id, start_time)._source, "hazard", is_mean=True
+            self.survival(newdata, method, id, start_time)._source,
+            "hazard",
+            NOT_A_PROBABILITY,
+            "Mean number of events",
         )
 
 

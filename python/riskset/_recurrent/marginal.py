@@ -23,7 +23,7 @@ from .._model import Model
 from .._regression.hypotheses import quadratic_test
 from .._results import TestResult
 from .._types import Data, Flags
-from .base import require_histories
+from .base import NOT_A_PROBABILITY, require_histories
 from .intensity import RatesFit, RecurrentCox
 
 
@@ -121,7 +121,7 @@ class MeanFunction(CurveModel):
     _native = "hazard"
     _conf_types = ("log", "plain")
     _robust_by_default = True
-    _is_mean = True
+    _refusal = NOT_A_PROBABILITY
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -17,6 +17,8 @@ from .hypotheses import added_score_test, linear_forms, quadratic_test
 from .profile import profile_limit
 
 if TYPE_CHECKING:
+    from typing_extensions import Self
+
     from .._core import _Evaluation, _Maximum
 
 
@@ -76,6 +78,11 @@ class RegressionFit(Fit[ModelType]):
             )
             cautions.append((message, ConvergenceWarning))
         return cautions
+
+    def _announced(self) -> "Self":
+        for message, category in self._cautions(vars(self._model)["max_iter"]):
+            warn(message, category)
+        return self
 
     @cached_property
     def _index(self) -> pd.Index:
@@ -176,7 +183,7 @@ class RegressionFit(Fit[ModelType]):
         With `conf="profile"` they come from the profile likelihood, and may be 0 or infinite.
         """
         check_choice("conf", conf, ("wald", "profile"))
-        limits = self._profile_limits() if conf == "profile" else None
+        limits = self._masked(self._profile_limits()) if conf == "profile" else None
         return self._ratio_table(self.coef.index, self.coef.to_numpy(), self.se.to_numpy(), limits)
 
     def _check_likelihood_inference(self, what: str, *others: "RegressionFit[Any]") -> None:
@@ -260,7 +267,7 @@ class RegressionFit(Fit[ModelType]):
         weights, constants = matrix[:, :-1], matrix[:, -1]
         if (unknown := weights.any(axis=0) & ~self._mask).any():
             raise ValueError(
-                f"{quoted(self._index[unknown])} could not be estimated. Leave it out."
+                f"{quoted(np.array(self._names)[unknown])} could not be estimated. Leave it out."
             )
         return list(forms), weights @ self._coef + constants, weights @ self._cov @ weights.T
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use numpy::{IntoPyArray, PyReadonlyArray2};
 use pyo3::prelude::*;
-use riskset_core::cox::{self, Options, Ties};
+use riskset_core::cox::{self, Joint, Likelihood, Options, Ties};
 use riskset_core::linalg::{self, Cholesky, RowMatrix};
 use riskset_core::newton;
 use riskset_core::table::Column;
@@ -123,44 +123,56 @@ pub fn fit_frailty<'py>(
     ))
 }
 
+/// Cox models, each with the parameter that each of its coefficients is.
+type Parts<'py> = Vec<(PyRef<'py, Cox>, Vec<usize>)>;
+
+fn joint<'a>(parts: &'a Parts) -> Joint<'a> {
+    let size = parts.iter().flat_map(|(_, own)| own).max().map_or(0, |last| last + 1);
+    Joint { parts: parts.iter().map(|(cox, own)| (&*cox.0, own.clone())).collect(), size }
+}
+
+#[pyfunction]
+pub fn fit<'py>(
+    py: Python<'py>,
+    parts: Parts<'py>,
+    init: Option<Vec<f64>>,
+    max_iterations: usize,
+    firth: bool,
+) -> PyResult<(Maximum<'py>, Vec<usize>, Evaluation<'py>)> {
+    let joint = joint(&parts);
+    let cox::Fit { maximum, estimable, null } = interruptible(py, |interrupted| {
+        joint.fit(Options { init: init.as_deref(), max_iterations, firth, interrupted })
+    })?;
+    Ok((Maximum::new(py, maximum), estimable, Evaluation::new(py, null)))
+}
+
+#[pyfunction]
+pub fn fit_within<'py>(
+    py: Python<'py>,
+    parts: Parts<'py>,
+    start: Vec<f64>,
+    free: Vec<usize>,
+    estimable: Vec<usize>,
+    max_iterations: usize,
+    firth: bool,
+) -> PyResult<Maximum<'py>> {
+    let joint = joint(&parts);
+    let maximum = interruptible(py, |interrupted| {
+        joint.fit_within(
+            start,
+            &free,
+            &estimable,
+            Options { init: None, max_iterations, firth, interrupted },
+        )
+    })?;
+    Ok(Maximum::new(py, maximum))
+}
+
 #[pymethods]
 impl Cox {
     #[new]
     fn new(py: Python, inputs: Inputs) -> PyResult<Self> {
         Ok(Self(Arc::new(inputs.build(py)?)))
-    }
-
-    fn fit<'py>(
-        &self,
-        py: Python<'py>,
-        init: Option<Vec<f64>>,
-        max_iterations: usize,
-        firth: bool,
-    ) -> PyResult<(Maximum<'py>, Vec<usize>, Evaluation<'py>)> {
-        let cox::Fit { maximum, estimable, null } = interruptible(py, |interrupted| {
-            self.0.fit(Options { init: init.as_deref(), max_iterations, firth, interrupted })
-        })?;
-        Ok((Maximum::new(py, maximum), estimable, Evaluation::new(py, null)))
-    }
-
-    fn fit_within<'py>(
-        &self,
-        py: Python<'py>,
-        start: Vec<f64>,
-        free: Vec<usize>,
-        estimable: Vec<usize>,
-        max_iterations: usize,
-        firth: bool,
-    ) -> PyResult<Maximum<'py>> {
-        let maximum = interruptible(py, |interrupted| {
-            self.0.fit_within(
-                start,
-                &free,
-                &estimable,
-                Options { init: None, max_iterations, firth, interrupted },
-            )
-        })?;
-        Ok(Maximum::new(py, maximum))
     }
 
     fn evaluate<'py>(

@@ -6,12 +6,13 @@ mod curves;
 mod data;
 #[cfg(target_os = "linux")]
 mod huge_pages;
+mod multistate;
 mod predict;
 
 #[pyo3::pymodule]
 mod _core {
     #[pymodule_export]
-    use crate::cox::{Cox, fit_frailty, generalised_inverse, quadratic_form};
+    use crate::cox::{Cox, fit, fit_frailty, fit_within, generalised_inverse, quadratic_form};
     #[pymodule_export]
     use crate::curves::{
         area_variances, compare_means, counts_at, crossing, limits, locate, mean_function,
@@ -22,6 +23,8 @@ mod _core {
         all_finite, combine, continued, dense_codes, history_order, overlaps, set_threads, threads,
         timeline,
     };
+    #[pymodule_export]
+    use crate::multistate::{Chain, aalen_johansen, gray_sums, state_influence};
     #[pymodule_export]
     use crate::predict::{Baseline, Predicted};
 }

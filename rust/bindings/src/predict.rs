@@ -63,7 +63,7 @@ pub struct Subjects<'py> {
 }
 
 #[pyclass(frozen, module = "riskset._core")]
-pub struct Predicted(predict::Predicted);
+pub struct Predicted(pub Arc<predict::Predicted>);
 
 #[pymethods]
 impl Predicted {
@@ -79,7 +79,7 @@ impl Predicted {
         let (baseline, curves) = (Arc::clone(&baseline.0), subjects.curves);
         with_columns(&subjects.columns, |columns| {
             let new = NewRows { columns, stratum, curve, curves };
-            Self(py.detach(|| predict::Predicted::new(baseline, &new, shape)))
+            Self(Arc::new(py.detach(|| predict::Predicted::new(baseline, &new, shape))))
         })
     }
 

@@ -9,6 +9,7 @@ mod error;
 pub mod groups;
 pub mod linalg;
 pub mod logrank;
+pub mod multistate;
 pub mod newton;
 pub mod parallel;
 pub mod risk;

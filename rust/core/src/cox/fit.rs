@@ -33,9 +33,21 @@ pub struct Fit {
     pub null: Evaluation,
 }
 
-impl Cox {
-    pub fn fit(&self, options: Options) -> Result<Fit> {
-        let mut start = vec![0.0; self.size];
+/// A concave log-likelihood in regression coefficients, and the ways to maximise it.
+pub trait Likelihood {
+    /// The number of coefficients.
+    fn size(&self) -> usize;
+
+    fn evaluate(&self, coefficients: &[f64]) -> Evaluation;
+
+    /// The weight of a typical subject.
+    fn unit(&self) -> f64;
+
+    /// Whether an evaluation takes so little time that one more does not matter.
+    fn is_cheap(&self) -> bool;
+
+    fn fit(&self, options: Options) -> Result<Fit> {
+        let mut start = vec![0.0; self.size()];
         let mut null = self.evaluate(&start);
         if !null.is_finite() {
             return Err(Error::Overflow);
@@ -43,7 +55,7 @@ impl Cox {
         let factor = Cholesky::of(&null.information);
         let estimable = factor.kept();
         if let Some(init) = options.init {
-            require(init.len() == self.size, "one starting value for each column")?;
+            require(init.len() == self.size(), "one starting value for each column")?;
             estimable.iter().for_each(|&column| start[column] = init[column]);
         }
         let known = (!options.firth && start.iter().all(|&b| b == 0.0)).then(|| null.clone());
@@ -56,7 +68,7 @@ impl Cox {
 
     /// The maximum over the `free` coefficients, with the others held at `start`. Any penalty
     /// covers all that are `estimable`.
-    pub fn fit_within(
+    fn fit_within(
         &self,
         start: Vec<f64>,
         free: &[usize],
@@ -66,6 +78,7 @@ impl Cox {
         self.maximise(start, None, free, estimable, options)
     }
 
+    #[doc(hidden)]
     fn maximise(
         &self,
         start: Vec<f64>,
@@ -87,17 +100,31 @@ impl Cox {
             free,
             max_iterations: options.max_iterations,
             unit: self.unit(),
-            polish: self.sets.rows() < 20_000 && !self.is_time_varying(),
+            polish: self.is_cheap(),
             may_be_infinite: !options.firth,
         };
         newton::maximise(objective, start, at_start, settings)
     }
+}
 
-    /// The mean weight of a subject. Past a billion subjects, 1e-7 of a standard error is below
-    /// rounding error, so they count as a billion heavier ones.
+impl Likelihood for Cox {
+    fn size(&self) -> usize {
+        self.size
+    }
+
+    fn evaluate(&self, coefficients: &[f64]) -> Evaluation {
+        self.evaluate_weighted(coefficients, None)
+    }
+
+    /// Past a billion subjects, 1e-7 of a standard error is below rounding error, so they count as
+    /// a billion heavier ones.
     fn unit(&self) -> f64 {
         let rows = 0..self.sets.rows();
         self.sets.mass_of(rows.clone()) / self.sets.freq_of(rows).min(1e9)
+    }
+
+    fn is_cheap(&self) -> bool {
+        self.sets.rows() < 20_000 && !self.is_time_varying()
     }
 }
 

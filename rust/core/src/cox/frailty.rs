@@ -7,7 +7,7 @@
 //! multiplying by it is a gather and a spread, which is all that conjugate gradients need.
 
 use super::ties::Weighing;
-use super::{Cox, Options, likelihood, running};
+use super::{Cox, Likelihood, Options, likelihood, running};
 use crate::error::{Error, Result, require};
 use crate::linalg::{Cholesky, Isa, Matrix, add_scaled, dot};
 use crate::newton::{self, Evaluation, Maximum, Settings};

@@ -10,6 +10,7 @@ mod covariates;
 mod exact;
 mod fit;
 mod frailty;
+mod joint;
 mod likelihood;
 mod lingering;
 mod local;
@@ -21,8 +22,9 @@ mod ties;
 
 use std::sync::OnceLock;
 
-pub use fit::{Fit, Options};
+pub use fit::{Fit, Likelihood, Options};
 pub use frailty::FrailtyFit;
+pub use joint::Joint;
 pub use ties::Ties;
 
 use crate::Result;
@@ -87,22 +89,12 @@ impl Cox {
         self.varying.push((column, parallel::take(at_ticks, self.sets.ticks())));
     }
 
-    /// The number of coefficients.
-    pub fn size(&self) -> usize {
-        self.size
-    }
-
     pub fn sets(&self) -> &RiskSets {
         &self.sets
     }
 
-    /// The partial log-likelihood, score and information.
-    pub fn evaluate(&self, coefficients: &[f64]) -> Evaluation {
-        self.evaluate_weighted(coefficients, None)
-    }
-
-    /// [`Self::evaluate`] with each time's terms multiplied by a weight of at least zero, which is
-    /// given at each tick.
+    /// The partial log-likelihood and its derivatives. Each time's terms may be multiplied by a
+    /// weight of at least zero, which is given at each tick.
     pub fn evaluate_weighted(&self, coefficients: &[f64], at_ticks: Option<&[f64]>) -> Evaluation {
         let coefficients = &self.with_offset(coefficients);
         let factors = at_ticks.map(|weights| parallel::take(weights, self.sets.ticks()));

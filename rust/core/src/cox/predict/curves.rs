@@ -123,7 +123,15 @@ impl Predicted {
         &self.rows.row(row as usize)[1..]
     }
 
-    fn tasks(&self) -> impl Iterator<Item = Range<usize>> + Clone {
+    pub(super) fn curves(&self) -> usize {
+        self.members.count()
+    }
+
+    pub(super) fn sole_row(&self, curve: usize) -> Option<u32> {
+        self.members.get(curve).first().copied()
+    }
+
+    pub(super) fn tasks(&self) -> impl Iterator<Item = Range<usize>> + Clone {
         parallel::pieces(self.members.count(), self.members.count().div_ceil(64))
     }
 

@@ -4,6 +4,7 @@
 //! covariance, so that the variance of a linear predictor is a squared length.
 
 mod baseline;
+mod chain;
 mod curves;
 mod mixtures;
 mod paths;
@@ -11,4 +12,5 @@ mod variances;
 mod weighted;
 
 pub use baseline::{Baseline, Method, Sandwich};
+pub use chain::{Chain, Transition};
 pub use curves::{NewRows, Predicted, Shape};

@@ -17,7 +17,7 @@ impl Predicted {
     }
 
     /// The row's risk as a multiple of the whole risk set's.
-    fn relative_risk(&self, row: u32, slot: usize) -> f64 {
+    pub(super) fn relative_risk(&self, row: u32, slot: usize) -> f64 {
         (self.predictor(row) - self.baseline.increments[slot].log_total).min(300.0).exp()
     }
 

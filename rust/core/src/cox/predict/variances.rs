@@ -12,11 +12,16 @@ use crate::risk::{Clusters, Influence};
 pub(super) struct Robust {
     codes: Option<(Vec<u32>, usize)>,
     hold_copies: bool,
-    predictor: Vec<f64>,
-    loadings: RowMatrix,
+    pub predictor: Vec<f64>,
+    pub loadings: RowMatrix,
 }
 
 impl Robust {
+    pub fn clusters(&self) -> Clusters<'_> {
+        let codes = self.codes.as_ref().map(|(codes, count)| (&codes[..], *count));
+        Clusters { codes, hold_copies: self.hold_copies }
+    }
+
     pub fn new(cox: &Cox, coefficients: &[f64], sandwich: &Sandwich) -> Self {
         let (sets, clusters, loading) = (&cox.sets, sandwich.clusters, rows_of(sandwich.loading));
         let (residuals, lanes) =
@@ -58,11 +63,10 @@ enum Kind<'a> {
 
 impl Baseline {
     pub(super) fn variances(&self) -> Variances<'_> {
-        let Some(Robust { codes, hold_copies, predictor, loadings }) = &self.robust else {
+        let Some(robust @ Robust { predictor, loadings, .. }) = &self.robust else {
             return Variances { baseline: self, kind: Kind::ModelBased(0.0) };
         };
-        let codes = codes.as_ref().map(|(codes, count)| (&codes[..], *count));
-        let clusters = Clusters { codes, hold_copies: *hold_copies };
+        let clusters = robust.clusters();
         let kind = match &self.cox.lingering {
             None => Kind::Robust(
                 Box::new(Influence::new(&self.cox.sets, clusters, Some(loadings))),

@@ -1,0 +1,179 @@
+"""The cumulative incidence of one cause: Fine-Gray regression and Gray's test."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from .. import _core
+from .._cox.fit import CoxFit
+from .._cox.likelihood import Likelihood
+from .._cox.model import CoxModel
+from .._cox.weighted import check_options, weighted_likelihood
+from .._curves.curves import Curves
+from .._curves.logrank import LogRank, LogRankResult, read_comparison
+from .._data.history import History
+from .._data.read import Covariates
+from .._data.sample import Clusters, Rows, Sample
+from .._errors import DataError, listing, show
+from .._model import Model
+from .._types import Array, Codes, Data, Floats
+from .states import ask_for_states
+
+
+def _for_cause(model: Model, sample: Sample, cause: Any) -> Sample:
+    """The events become those of `cause`, and `extras` marks the competing ones."""
+    rows, entered = sample.rows, sample.categories["entered"]
+    causes = [level for level in entered.levels.tolist() if level != model._request.censored]
+    if cause not in causes:
+        raise DataError(
+            f"No row that is used has the cause {show(cause)}. The causes are: {listing(causes) or 'none'}."
+        )
+    if sample.subjects is not None and rows.entry is not None:
+        early = rows.event & ~History.of(rows, sample.subjects).is_last()
+        if early.any():
+            raise DataError(
+                f"Follow-up goes on after an event for {sample.whose(early, model.id)}. Competing risks "
+                "end at the first event: leave out the later rows, or use MultiStateCox."
+            )
+    event = entered.codes == entered.levels.tolist().index(cause)
+    return replace(
+        sample, rows=rows._replace(event=event), extras={"competing": rows.event & ~event}
+    )
+
+
+class FineGrayFit(CoxFit):
+    """A `CoxFit` of the subdistribution hazard, which also predicts cumulative incidence.
+
+    >>> import riskset as rs
+    >>> mgus2 = rs.datasets.load("mgus2").eval("outcome = pstat + 2 * death * (1 - pstat)")
+    >>> fit = rs.FineGray("Surv(ptime, outcome) ~ age", cause=1).fit(mgus2)
+    >>> fit.cumulative_incidence({"age": [70]}).at(120).estimate.round(2).tolist()
+    [0.06]
+    """
+
+    def cumulative_incidence(
+        self, newdata: Data, method: str | None = None, conf_type: str = "log-log"
+    ) -> Curves:
+        """The chance of having had the cause by each time, for each row of `newdata`."""
+        return self.survival(newdata, method, conf_type=conf_type).failure()
+
+
+@dataclass(frozen=True, repr=False)
+class FineGray(CoxModel):
+    """Fine and Gray's regression for the cumulative incidence of one `cause`.
+
+    The last argument of `Surv` is the cause, and `censored` is its value for none. The errors are
+    robust, and allow for the censoring weights being estimated.
+
+    >>> import riskset as rs
+    >>> mgus2 = rs.datasets.load("mgus2").eval("outcome = pstat + 2 * death * (1 - pstat)")
+    >>> rs.FineGray("Surv(ptime, outcome) ~ sex", cause=1).fit(mgus2).coef.round(2).tolist()
+    [-0.23]
+    """
+
+    cause: Any = None
+    censored: Any = 0
+
+    _title = "Fine-Gray regression"
+    _fit_type: ClassVar[type[CoxFit]] = FineGrayFit
+    _robust_by_default = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cause is None:
+            raise ValueError("FineGray needs `cause`, the value of the event to model.")
+        ask_for_states(self, self.censored)
+        check_options("FineGray", self._request.formula, self.ties)
+
+    def fit(self, data: Data) -> FineGrayFit:
+        """Solve the weighted estimating equation."""
+        return super().fit(data)  # type: ignore[return-value]
+
+    def _read(self, data: Data) -> tuple[Sample, Covariates]:
+        sample, covariates = super()._read(data)
+        return _for_cause(self, sample, self.cause), covariates
+
+    def _likelihood(self, sample: Sample, covariates: Covariates) -> Likelihood:
+        competing = sample.extras["competing"]
+        lingering = competing, competing | sample.rows.event
+        return weighted_likelihood(self._inputs(sample, covariates)._replace(lingering=lingering))
+
+    def _notes(self) -> list[str]:
+        return [
+            f"hazard_ratio is the ratio of the subdistribution hazards of cause {show(self.cause)}."
+        ]
+
+
+@dataclass(frozen=True, repr=False)
+class Gray(LogRank):
+    cause: Any = None
+    censored: Any = 0
+
+    _variance = "Gray's"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        ask_for_states(self, self.censored)
+        if self._is_robust():
+            raise ValueError(
+                "Gray's test takes no `weights`, `cluster` or `robust`. For those, use the "
+                "robust_score row of a FineGray fit's tests()."
+            )
+
+    def _title(self) -> str:
+        return f"Gray's test for cause {show(self.cause)}"
+
+    def _sums(
+        self,
+        sample: Sample,
+        chosen: Array | None,
+        group: Codes,
+        groups: int,
+        clusters: Clusters | None,
+    ) -> tuple[list[Floats], Floats]:
+        rows: Rows = sample.rows if chosen is None else sample.rows.take(chosen)
+        competing = sample.extras["competing"][np.s_[:] if chosen is None else chosen]
+        return _core.gray_sums(rows, competing, group, groups)
+
+
+def gray_test(
+    formula: str,
+    data: Data,
+    cause: Any,
+    censored: Any = 0,
+    *,
+    freq: Hashable = None,
+    weights: Hashable = None,
+    id: Hashable = None,
+    cluster: Hashable = None,
+    robust: bool | None = None,
+    missing: Literal["drop", "raise"] = "drop",
+    conf_level: float = 0.95,
+    time_tolerance: float = 1.5e-8,
+) -> LogRankResult:
+    """Test whether the groups have the same cumulative incidence of `cause`, within any `strata()`.
+
+    >>> import riskset as rs
+    >>> mgus2 = rs.datasets.load("mgus2").eval("outcome = pstat + 2 * death * (1 - pstat)")
+    >>> round(rs.gray_test("Surv(ptime, outcome) ~ sex", mgus2, cause=2).statistic, 2)
+    11.65
+    """
+    shared: dict[str, Any] = {
+        "freq": freq,
+        "weights": weights,
+        "id": id,
+        "cluster": cluster,
+        "robust": robust,
+    }
+    model = Gray(
+        formula,
+        cause=cause,
+        censored=censored,
+        missing=missing,
+        conf_level=conf_level,
+        time_tolerance=time_tolerance,
+        **shared,
+    )
+    return LogRankResult(model, _for_cause(model, read_comparison(model, data), cause), None)
