@@ -146,5 +146,5 @@ def lingering_rows(data, lingers, terminal, strata):
         for time in np.unique(stop[part.event == 1]):
             kept = dead[dead.stop < time]
             weight = kept.w * observed[time] / kept.stop.map(observed)
-            added.append(kept.assign(start=time - 1e-6, stop=time, event=0, w=weight))
+            added.append(kept.assign(start=time * (1 - 1e-7), stop=time, event=0, w=weight))
     return pd.concat([data, *added])
