@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use super::{Clusters, RiskSets};
 use crate::linalg::{Compensated, RowMatrix, add_scaled};
+use crate::parallel;
 
 #[derive(Clone, Copy, Default)]
 struct Cluster {
@@ -24,6 +25,8 @@ pub struct Influence<'a> {
     clusters: Clusters<'a>,
     /// Each cluster's influence on something else, whose covariance with the sum is wanted.
     loadings: Option<&'a RowMatrix>,
+    /// By position. Looking these up in the walk would put one cache miss behind another.
+    cluster_at: Vec<u32>,
     state: Vec<Cluster>,
     touched: Vec<usize>,
     drift: f64,
@@ -47,6 +50,7 @@ impl<'a> Influence<'a> {
             sets,
             clusters,
             loadings,
+            cluster_at: parallel::tabulate(sets.rows(), |at| clusters.of(sets, at) as u32),
             state: vec![Cluster::default(); clusters.count(sets)],
             touched: Vec::new(),
             drift: 0.0,
@@ -112,7 +116,7 @@ impl<'a> Influence<'a> {
 
     fn change(&mut self, position: usize, jump: f64, exposure: f64, enters: bool) {
         let (index, scale) =
-            (self.clusters.of(self.sets, position), self.clusters.scale(self.sets, position));
+            (self.cluster_at[position] as usize, self.clusters.scale(self.sets, position));
         let old = self.state[index];
         let influence = old.influence - old.exposure * (self.drift - old.drift);
         let rows = if enters { old.rows + 1 } else { old.rows - 1 };
