@@ -41,15 +41,19 @@ CASES = [
         Case(call, "cox_days", call, (), multiple_of=("cox_days", 10))
         for call in ("dfbeta", "schoenfeld", "ph_test", "concordance", "survival_at_5_times")
     ),
-    # Each of these is at the largest of three sizes that its peer finishes in about a minute.
-    Case("pwp_total", "recurrent", "pwp_total", (R,), 10),
-    Case("pwp_gap", "recurrent", "pwp_gap", (R,), 10),
-    Case("wlw", "recurrent", "wlw", (R,), 10),
+    # Where a peer needs over a minute for a million rows, the ratio is taken on fewer.
+    Case("pwp_total", "recurrent_14k", "pwp_total", (R,), 10),
+    Case("pwp_gap", "recurrent_14k", "pwp_gap", (R,), 10),
+    Case("wlw", "recurrent_14k", "wlw", (R,), 10),
     Case("mean_function", "deaths_220k", "mean_function", (METS,), 10, tolerance=1e-4),
     Case("cook_lawless", "deaths_220k", "cook_lawless", (METS,), 10, tolerance=1e-4),
-    Case("ghosh_lin", "deaths_220k", "ghosh_lin", (METS,), 10, tolerance=1e-3),
-    Case("frailty", "recurrent_55k", "frailty", (R,), 10, tolerance=5e-3),
-    Case("frailty_220k", "recurrent", "frailty", ()),
+    Case("ghosh_lin", "deaths_14k", "ghosh_lin", (METS,), 10, tolerance=1e-3),
+    Case("frailty", "recurrent_14k", "frailty", (R,), 10, tolerance=5e-3),
+    *(
+        Case(f"{call}_1m", "recurrent", call, ())
+        for call in ("pwp_total", "pwp_gap", "wlw", "frailty")
+    ),
+    Case("ghosh_lin_1m", "deaths_220k", "ghosh_lin", ()),
     *(
         Case(call, "recurrent", call, ())
         for call in ("episodes", "add_covariate", "split", "check_intervals")
@@ -63,5 +67,6 @@ CASES = [
     Case("multistate_cox_1m", "illness_220k", "multistate_cox", ()),
     Case("fine_gray", "causes_10k", "fine_gray", (R, CMPRSK, RUST), 10, tolerance=5e-3),
     Case("fine_gray_1m", "causes_1000k", "fine_gray", ()),
+    Case("weibull", "cox_days", "weibull", (R, RUST, LIFELINES), 10, tolerance=1e-4),
     Case("small", "small", "cox", EVERYONE, 1.5, tolerance=1e-4),
 ]

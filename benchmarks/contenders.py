@@ -58,6 +58,9 @@ class Riskset:
     def marginal(self, data: pd.DataFrame) -> Timed:
         return self._regression(self.rs.CoxPH(cox_formula(data), "marginal"), data)
 
+    def weibull(self, data: pd.DataFrame) -> Timed:
+        return self._regression(self.rs.AFT(cox_formula(data)), data)
+
     def _after_fit(self, data: pd.DataFrame, call: Callable[[Any], Any]) -> Timed:
         fit = self.rs.CoxPH(cox_formula(data)).fit(data)
         return Timed(lambda: call(fit), lambda _: fit.coef)
@@ -198,6 +201,12 @@ class RustFormula:
     def andersen_gill(self, data: pd.DataFrame) -> Timed:
         return Timed(lambda: self.r.coxph(cox_formula(data), data, cluster="id"), _coef_and_se)
 
+    def weibull(self, data: pd.DataFrame) -> Timed:
+        return Timed(
+            lambda: self.r.survreg(cox_formula(data), data),
+            lambda fit: np.asarray(fit.coefficients)[: len(covariate_names(data)) + 1],
+        )
+
     @staticmethod
     def _with_states(data: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
         data = data.assign(to=pd.Categorical(data.to.astype(str)))
@@ -301,6 +310,14 @@ class Lifelines:
         return Timed(
             lambda: self.lifelines.CoxPHFitter().fit(used, "time", "event"),
             lambda fit: [*fit.params_, *fit.standard_errors_],
+        )
+
+    def weibull(self, data: pd.DataFrame) -> Timed:
+        names = covariate_names(data)
+        used = data[[*names, "time", "event"]]
+        return Timed(
+            lambda: self.lifelines.WeibullAFTFitter().fit(used, "time", "event"),
+            lambda fit: fit.params_["lambda_"][["Intercept", *names]],
         )
 
     def kaplan_meier(self, data: pd.DataFrame) -> Timed:

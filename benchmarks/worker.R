@@ -31,6 +31,9 @@ calls <- list(
     list(bare, coef_and_se)
   },
   discrete = function() list(function() coxph(model, data, ties = "exact"), coef_and_se),
+  weibull = function() {
+    list(function() survreg(model, data), function(fit) head(coef_and_se(fit), -1))
+  },
   andersen_gill = function() list(function() coxph(model, data, cluster = id), coef_and_se),
   pwp_total = function() {
     data$episode <- episodes()

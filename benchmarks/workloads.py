@@ -86,7 +86,6 @@ def illness(subjects: int) -> pd.DataFrame:
 
 
 WORKLOADS = {
-    "recurrent_55k": partial(recurrent, 55_000, 10),
     "recurrent_14k": partial(recurrent, 14_000, 10),
     "cox_days": partial(cohort, 1_000_000, 10),
     "cox_continuous": partial(cohort, 1_000_000, 10, in_days=False),
@@ -96,9 +95,9 @@ WORKLOADS = {
     "ties_discrete": partial(cohort, 10_000, 5, horizon=60),
     "small": partial(cohort, 300, 5),
 }
-for _subjects in (220_000, 55_000, 14_000):
+for _subjects in (220_000, 14_000):
     WORKLOADS[f"deaths_{_subjects // 1000}k"] = partial(with_deaths, _subjects)
-for _rows in (1_000_000, 200_000, 50_000, 10_000):
+for _rows in (1_000_000, 50_000, 10_000):
     WORKLOADS[f"causes_{_rows // 1000}k"] = partial(competing, _rows)
 for _subjects in (220_000, 14_000):
     WORKLOADS[f"illness_{_subjects // 1000}k"] = partial(illness, _subjects)

@@ -12,13 +12,18 @@ from ._cox.fit import CoxFit
 from ._cox.model import CoxPH
 from ._cox.selection import Selection, select
 from ._curves.curves import Curves
+from ._curves.life_table import LifeTable, LifeTableFit
 from ._curves.logrank import LogRankResult, logrank_test
 from ._curves.product_limit import CurvesFit, KaplanMeier, NelsonAalen
+from ._curves.turnbull import Turnbull, TurnbullFit
 from ._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from ._multistate.aalen_johansen import AalenJohansen, AalenJohansenFit
 from ._multistate.competing import FineGray, FineGrayFit, gray_test
 from ._multistate.cox import MultiStateCox
 from ._multistate.cox_fit import MultiStateCoxFit
+from ._parametric.additive import AalenAdditive, AalenAdditiveFit
+from ._parametric.fit import AFTFit, ParametricPHFit
+from ._parametric.models import AFT, ParametricPH
 from ._recurrent.frailty import FrailtyFit, SharedFrailty
 from ._recurrent.intensity import PWP, WLW, AndersenGill, RatesFit
 from ._recurrent.marginal import GhoshLin, MeanFunction, MeanFunctionFit
@@ -30,8 +35,12 @@ from ._rows.episodes import episodes
 from ._threads import set_threads
 
 __all__ = [
+    "AFT",
     "PWP",
     "WLW",
+    "AFTFit",
+    "AalenAdditive",
+    "AalenAdditiveFit",
     "AalenJohansen",
     "AalenJohansenFit",
     "AndersenGill",
@@ -50,16 +59,22 @@ __all__ = [
     "GhoshLin",
     "GoodnessOfFit",
     "KaplanMeier",
+    "LifeTable",
+    "LifeTableFit",
     "LogRankResult",
     "MeanFunction",
     "MeanFunctionFit",
     "MultiStateCox",
     "MultiStateCoxFit",
     "NelsonAalen",
+    "ParametricPH",
+    "ParametricPHFit",
     "RatesFit",
     "Selection",
     "SharedFrailty",
     "TestResult",
+    "Turnbull",
+    "TurnbullFit",
     "add_covariate",
     "check_intervals",
     "datasets",

@@ -8,16 +8,20 @@ from ._cox.prediction import Estimates, Subjects
 from ._curves.influence import Moves
 from ._data.design import Column
 from ._data.sample import Clusters, Rows
+from ._parametric.likelihood import Inputs as ParametricInputs
 from ._types import Array, Codes, Flags, Floats
 
 __all__ = [
     "Baseline",
     "Chain",
     "Cox",
+    "Forecast",
+    "Parametric",
     "Predicted",
     "aalen_johansen",
     "all_finite",
     "area_variances",
+    "centres",
     "combine",
     "compare_means",
     "continued",
@@ -25,6 +29,7 @@ __all__ = [
     "crossing",
     "dense_codes",
     "fit",
+    "fit_additive",
     "fit_frailty",
     "fit_within",
     "generalised_inverse",
@@ -39,9 +44,11 @@ __all__ = [
     "rank_sums",
     "restricted_mean",
     "set_threads",
+    "smoothed_hazard",
     "state_influence",
     "threads",
     "timeline",
+    "turnbull",
 ]
 
 def set_threads(count: int) -> None: ...
@@ -102,6 +109,17 @@ def state_influence(moves: Moves, since: float | None, until: float) -> list[Flo
 def gray_sums(
     rows: Rows, competing: Flags, group: Codes, groups: int
 ) -> tuple[list[Floats], Floats]: ...
+def centres(columns: Sequence[Column], rows: int) -> list[float]: ...
+def turnbull(first: Codes, end: Codes, weight: Array, cells: int) -> tuple[Floats, bool]: ...
+def smoothed_hazard(
+    rows: Rows,
+    clusters: Clusters | None,
+    windows: Sequence[Sequence[float]],
+    points: Sequence[tuple[int, float]],
+) -> Floats: ...
+def fit_additive(
+    rows: Rows, columns: Sequence[Column], centres: Sequence[float], clusters: Clusters | None
+) -> tuple[list[int], Flags, list[Floats], Floats]: ...
 def generalised_inverse(matrix: Floats) -> tuple[Floats, list[int]]: ...
 
 @type_check_only
@@ -153,3 +171,25 @@ class Chain:
         cls, transitions: Sequence[tuple[int, int, Predicted]], initial: Sequence[float]
     ) -> Self: ...
     def values(self, times: Floats) -> list[Floats]: ...
+
+@final
+class Parametric:
+    def __new__(cls, inputs: ParametricInputs) -> Self: ...
+    def fit_within(self, start: Floats, free: Sequence[int], max_iterations: int) -> _Maximum: ...
+    def independent_columns(self) -> list[int]: ...
+    def centred_column(self, column: int) -> Floats: ...
+    def score_residuals(self, parameters: Floats) -> Floats: ...
+    def expected_events(self, parameters: Floats) -> Floats: ...
+
+@final
+class Forecast:
+    def __new__(
+        cls,
+        model: Parametric,
+        estimates: tuple[Floats, Floats],
+        columns: Sequence[Column],
+        centres: Sequence[float],
+        rows: int,
+        start: float,
+    ) -> Self: ...
+    def values(self, quantity: str, at: Floats | list[float]) -> list[Floats]: ...

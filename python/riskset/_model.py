@@ -30,6 +30,7 @@ class Model:
     time_tolerance: float = 1.5e-8
 
     _fit_type: ClassVar[type] = object
+    _outcomes: ClassVar[tuple[str, ...]] = ("Surv",)
     _robust_by_default: ClassVar[bool] = False
     if TYPE_CHECKING:
         _request: ClassVar[Request]
@@ -53,6 +54,11 @@ class Model:
                 f"time_tolerance must be 0 or a small number, not {self.time_tolerance!r}."
             )
         formula = parse_formula(self.formula)
+        if formula.kind not in self._outcomes:
+            users = (
+                "Turnbull, AFT or ParametricPH" if formula.kind == "Interval" else "ParametricPH"
+            )
+            raise FormulaError(f"This model takes no {formula.kind}(). Use Surv(), or {users}.")
         if formula.cluster and self.cluster not in (None, formula.cluster.column):
             raise FormulaError(
                 "The formula has cluster() and `cluster` is given too. Keep one of them."

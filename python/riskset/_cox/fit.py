@@ -50,7 +50,8 @@ class CoxFit(RegressionFit["CoxModel"]):
     ) -> None:
         self._model, self._sample, self._coder, self._likelihood = model, sample, coder, likelihood
         terms = {":".join(term): columns for term, columns in coder.design.terms.items()}
-        self._set_estimates(coder.design.names, terms, *estimates)
+        self._set_estimates(coder.design.names, terms, *estimates[:2])
+        self._null = estimates[2]
 
     def _score_variance(self, coef: Floats, clusters: Clusters) -> Floats:
         return self._likelihood.core.score_variance(coef, clusters)

@@ -1,7 +1,7 @@
 """Survival curves from a Cox fit."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,7 +9,16 @@ import numpy as np
 
 from .. import _core
 from .._curves.curves import Curves
-from .._curves.source import CONF_TYPES, Areas, Scale, Source, Steps, named_counts, rescaled
+from .._curves.source import (
+    CONF_TYPES,
+    Areas,
+    Scale,
+    Source,
+    Steps,
+    hazard_view,
+    named_counts,
+    rescaled,
+)
 from .._data.design import Column
 from .._data.grouping import Keys
 from .._data.limits import check_memory
@@ -164,11 +173,7 @@ class CoxCurves(Source):
     ends: Floats | None
 
     def viewed_as(self, scale: Scale) -> Source:
-        """A cumulative hazard is best taken directly, as survival cannot hold a large one."""
-        on_hazard = {"log-log": "log", "log": "plain"}.get(self.survival_conf_type)
-        if scale == "hazard" and on_hazard:
-            return replace(self, native="hazard", conf_type=on_hazard)
-        return replace(self, native="survival", conf_type=self.survival_conf_type)
+        return hazard_view(self, scale, self.survival_conf_type)
 
     @cached_property
     def follow_up(self) -> tuple[Rows, Array | None]:

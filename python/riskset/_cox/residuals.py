@@ -48,6 +48,8 @@ def from_expected(kind: str, event: np.ndarray, expected: Floats) -> Floats:
     if kind == "martingale":
         return martingale
     with np.errstate(divide="ignore"):
-        log_expected = np.log(expected, where=event, out=np.zeros_like(expected))
-    deviance: Floats = np.sign(martingale) * np.sqrt(2 * np.abs(martingale + log_expected))
+        log_ratio = np.log(
+            expected / np.maximum(event, 1), where=event > 0, out=np.zeros_like(expected)
+        )
+    deviance: Floats = np.sign(martingale) * np.sqrt(2 * np.abs(martingale + event * log_ratio))
     return deviance

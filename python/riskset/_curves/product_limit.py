@@ -18,6 +18,7 @@ from .._report.report import Report
 from .._types import Array, Data, Flags, Floats
 from .curves import Curves
 from .influence import Moves, pseudo_values
+from .smooth import Smoothed, windows
 from .source import CONF_TYPES, Areas, Scale, Source, Steps, named_counts, rescaled
 
 
@@ -91,6 +92,31 @@ class CurvesFit(Fit["CurveModel"], Curves):
             rows, 2, zeros, zeros + 1, np.tile([1.0, 0.0], rows.strata), np.zeros(len(sample))
         )
         return pseudo_values(moves, sample, times, kind, model.id, model.time_tolerance)[0]
+
+    def smoothed_hazard(self, bandwidth: float | None = None) -> Curves:
+        """The hazard, smoothed by a kernel that reaches `bandwidth` to each side of a time.
+
+        The default is half the follow-up, over the fifth root of the number of events.
+        """
+        sample, model = self._sample, self._model
+        rows = sample.rows.within(sample.groups)
+        source = Smoothed(
+            sample.groups.keys,
+            "hazard",
+            "log",
+            model.conf_level,
+            rows.times,
+            0.0,
+            rows,
+            model._clusters(sample),
+            windows(rows, sample.start_time, bandwidth),
+        )
+        return Curves(
+            source,
+            "hazard",
+            "A hazard is no survival curve. Read it with at() or table().",
+            "Hazard",
+        )
 
     def _headline(self) -> dict[str, np.ndarray]:
         return dict(

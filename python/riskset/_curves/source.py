@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple, TypeAlias
+from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .. import _core
 from .._data.grouping import Keys
+from .._data.limits import check_memory
 from .._data.outcome import snapped
 from .._data.sample import Rows
 from .._errors import listing, show, warn
@@ -95,6 +96,9 @@ class Source(ABC):
     observed: Floats
     time_tolerance: float
 
+    # Whether the function is continuous, rather than a step function.
+    is_smooth: ClassVar[bool] = False
+
     @abstractmethod
     def fresh_steps(self) -> Steps:
         """New arrays, which a table can own without a copy."""
@@ -175,3 +179,40 @@ class Source(ABC):
     def naming(self, curves: Flags) -> str:
         names = ", ".join(map(str, self.keys.columns))
         return f" for `{names}` {listing(self.keys.index()[curves])}" if names else ""
+
+
+@dataclass(frozen=True, eq=False)
+class Stored(Source):
+    """Curves whose steps were all computed when they were fitted."""
+
+    stored: Steps
+
+    def fresh_steps(self) -> Steps:
+        bounds, time, estimate, std_error, counts = self.stored
+        return Steps(
+            bounds,
+            time.copy(),
+            estimate.copy(),
+            std_error.copy(),
+            {k: v.copy() for k, v in counts.items()},
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Computed(Source):
+    """Curves that can be read at any time. Their table is at the `observed` times."""
+
+    def fresh_steps(self) -> Steps:
+        curves, times = len(self.keys), self.observed
+        what = f"A table of {curves:,} curves at every time"
+        check_memory(100.0 * curves * len(times), what, "Use at(times) or matrix(times) instead.")
+        bounds = (np.arange(curves + 1) * len(times)).astype(np.uint32)
+        return Steps(bounds, np.tile(times, curves), *self.values_at(times), {})
+
+
+def hazard_view(source: Source, scale: Scale, survival_conf_type: str) -> Source:
+    """A cumulative hazard is best taken directly, as survival cannot hold a large one."""
+    on_hazard = {"log-log": "log", "log": "plain"}.get(survival_conf_type)
+    if scale == "hazard" and on_hazard:
+        return replace(source, native="hazard", conf_type=on_hazard)
+    return replace(source, native="survival", conf_type=survival_conf_type)

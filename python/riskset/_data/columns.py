@@ -86,7 +86,7 @@ def numbers(column: pd.Series, name: str) -> Array:
         )
     if not holds_numbers(column):
         raise text_error(column, name)
-    return np.asarray(column.astype(np.float64))
+    return _as_floats(column).to_numpy()
 
 
 def text_error(column: pd.Series, name: str, alternative: str = "") -> DataError:

@@ -32,6 +32,8 @@ class Formula:
     cluster: Expression | None = None
     # Whether the right side has a `.`, and so waits for the table's columns.
     is_open: bool = False
+    # "Surv", or "Interval" or "Counts", whose last two arguments stand in `stop` and `event`.
+    kind: str = "Surv"
 
     def strata_columns(self) -> tuple[Expression, ...]:
         return tuple(dict.fromkeys(column for _, columns in self.strata for column in columns))
@@ -68,17 +70,15 @@ def _written(factor: Expression) -> str:
 def parse_formula(text: str) -> Formula:
     left, right = _sides(text)
     call = parse(left)
-    is_surv = isinstance(call, ast.Call) and getattr(call.func, "id", None) == "Surv"
-    if (
-        not isinstance(call, ast.Call)
-        or not is_surv
-        or call.keywords
-        or not 1 <= len(call.args) <= 3
-    ):
+    kind = getattr(getattr(call, "func", None), "id", "")
+    fewest = {"Surv": 1, "Interval": 2, "Counts": 2}.get(kind, 4)
+    if not isinstance(call, ast.Call) or call.keywords or not fewest <= len(call.args) <= 3:
         raise FormulaError(f"The left side of the formula is `{left.strip()}`. {_SHAPE}")
     arguments = [Expression.of(argument) for argument in call.args]
     start = arguments.pop(0) if len(arguments) == 3 else None
-    formula = Formula(start, arguments[0], arguments[1] if arguments[1:] else None, right.strip())
+    formula = Formula(
+        start, arguments[0], arguments[1] if arguments[1:] else None, right.strip(), kind=kind
+    )
     if re.search(r"(^|[-+*:(\s])\.($|[-+*:)^\s])", QUOTED.sub("_", right)):
         return replace(_with_terms(formula, ()), is_open=True)
     return _with_terms(formula, ())

@@ -1,6 +1,6 @@
 """The columns that a model uses, on the rows that are still in."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -27,7 +27,11 @@ class LeaveOut(Exception):
 
 class Frame:
     def __init__(
-        self, table: Table, names: Iterable[Hashable], unwanted: LeaveOut | None = None
+        self,
+        table: Table,
+        names: Iterable[Hashable],
+        unwanted: LeaveOut | None = None,
+        optional: Sequence[Hashable] = (),
     ) -> None:
         self.whole = {name: normalised(table[name]) for name in dict.fromkeys(names)}
         self.index = table.index
@@ -40,7 +44,7 @@ class Frame:
         self.finite: set[Hashable] = set()
         if unwanted is not None:
             self.leave_out(unwanted)
-        self._leave_out_missing()
+        self._leave_out_missing(optional)
 
     def __len__(self) -> int:
         return len(self.index if self.kept is None else self.kept)
@@ -49,7 +53,7 @@ class Frame:
         column = self.whole[name]
         return column if self.kept is None else pd.Series(column.array.take(self.kept), copy=False)
 
-    def _leave_out_missing(self) -> None:
+    def _leave_out_missing(self, optional: Sequence[Hashable]) -> None:
         native = {name: column for name, column in self.whole.items() if column.dtype in NATIVE}
         floats = {n: c.to_numpy() for n, c in native.items() if c.dtype.kind == "f"}
         floats = {
@@ -60,7 +64,11 @@ class Frame:
             name for name, ok in zip(floats, finite, strict=True) if not ok
         }
         for name, column in self.whole.items():
-            if name not in self.finite and (missing := column.isna().to_numpy()).any():
+            if (
+                name not in self.finite
+                and name not in optional
+                and (missing := column.isna().to_numpy()).any()
+            ):
                 rows = missing if self.kept is None else missing[self.kept]
                 self.leave_out(LeaveOut(rows, f"missing value in {name}", missing=True))
 

@@ -27,12 +27,19 @@ class Outcome:
     # Where the event is the state entered, its value for none.
     censored: Any = None
 
+    def read_weights(self, frame: Frame) -> tuple[Floats | None, Floats | None]:
+        freq = self.freq and _read_weights(self.freq, frame, "freq")
+        return self.weights and _read_weights(self.weights, frame, "weights"), freq
+
     def read(
-        self, frame: Frame, scope: Mapping[str, Any], tolerance: float, start_time: float | None
+        self,
+        frame: Frame,
+        scope: Mapping[str, Any],
+        tolerance: float,
+        start_time: float | None,
+        freq: Floats | None,
     ) -> tuple[Rows, Labels | None]:
         """The rows, and the states entered if the model has states."""
-        freq = self.freq and _read_weights(self.freq, frame, "freq")
-        weight = self.weights and _read_weights(self.weights, frame, "weights")
         start = self.start and read_floats(self.start, frame, scope)
         stop = read_floats(self.stop, frame, scope)
         entered = (
@@ -46,7 +53,7 @@ class Outcome:
             else self._is_transition(entered, frame)
         )
         times, entry, exit_ = _core.timeline(start, stop, tolerance)
-        rows = Rows(times, entry, exit_, event, weight=weight, freq=freq)
+        rows = Rows(times, entry, exit_, event, freq=freq)
         if start is None and times[0] < 0:
             step = (
                 "A time counts from the start of follow-up. Correct those rows, or for another "

@@ -16,6 +16,7 @@ from .formula import Formula, Scope, special
 from .frame import Frame, LeaveOut
 from .grouping import UNGROUPED, group_rows, labels_of
 from .newdata import Coder
+from .other_outcomes import read_counts, read_intervals
 from .outcome import Outcome, read_floats
 from .sample import Clusters, Placement, Sample
 from .table import Table
@@ -150,7 +151,16 @@ class _Reader:
             elif not special(factor):
                 self.factors[factor.text] = bind(factor)
         self.strata_columns = tuple(dict.fromkeys(c for cs in self.strata.values() for c in cs))
-        self.frame = Frame(table, used, request.excluded and LeaveOut(*request.excluded))
+        # The ends of an interval may be missing, unless something else needs those columns.
+        ends = [
+            name for end in (self.outcome.stop, self.outcome.event) if end for name in end.columns
+        ]
+        optional = [
+            name
+            for name in ends
+            if formula.kind == "Interval" and used.count(name) == ends.count(name)
+        ]
+        self.frame = Frame(table, used, request.excluded and LeaveOut(*request.excluded), optional)
 
     def finish(self, build: Callable[[], Result]) -> Result:
         frame = self.frame
@@ -180,15 +190,25 @@ class _Reader:
                 if reasons
                 else "The data have no rows. Check any filter that made them."
             )
-        rows, entered = self.outcome.read(
-            frame, self.scope, request.time_tolerance, request.start_time
-        )
+        outcome, kind, entered = self.outcome, self.formula.kind, None
+        weight, freq = outcome.read_weights(frame)
+        extras: dict[str, Array] = {}
+        if kind == "Surv":
+            rows, entered = outcome.read(
+                frame, self.scope, request.time_tolerance, request.start_time, freq
+            )
+        else:
+            parts = [part for part in (outcome.start, outcome.stop, outcome.event) if part]
+            rows, extras = (read_intervals if kind == "Interval" else read_counts)(
+                parts, frame, self.scope, request.time_tolerance
+            )
+        rows = rows._replace(weight=weight, freq=freq)
         strata = group_rows(self.strata_columns, frame, self.scope)
         subjects = self.id and labels_of(self.id, frame, self.scope, is_id=True)
         units = subjects
         if self.cluster is not None and self.cluster != self.id:
             units = labels_of(self.cluster, frame, self.scope, is_id=True)
-        extras: dict[str, Array] = {
+        extras |= {
             name: read_floats(e, frame, self.scope).copy() for name, e in self.numbers.items()
         }
         if self.terminal is not None:
@@ -253,6 +273,8 @@ class _Reader:
 
     def _doubt_use_of_exit_time(self) -> None:
         # In `stop - start` or `age + years`, one column is known on entry and is a fair covariate.
+        if self.formula.kind == "Counts":
+            return
         known = self.outcome.start.columns if self.outcome.start else ()
         exit_time = next((name for name in self.outcome.stop.columns if name not in known), None)
         if peeking := [

@@ -75,6 +75,14 @@ class Clusters(NamedTuple):
         scale = rows.weighted(np.ones(len(rows.exit)))
         return scale if rows.freq is None or self.hold_copies else scale / np.sqrt(rows.freq)
 
+    def totals(self, rows: Rows, influence: Floats) -> Floats:
+        """The rows of `influence`, scaled and summed within each cluster."""
+        scaled = influence * self.scale(rows)[:, None]
+        if self.codes is None:
+            return scaled
+        sums = [np.bincount(self.codes, column, self.size) for column in scaled.T]
+        return np.array(sums, dtype=float).reshape(-1, self.size).T
+
     def take(self, rows: Array) -> "Clusters":
         return self._replace(codes=None if self.codes is None else self.codes[rows])
 
@@ -173,7 +181,7 @@ class Sample:
 
     @cached_property
     def n_events(self) -> int:
-        return round(self.rows.total(self.rows.event))
+        return round(self.rows.total(self.extras.get("events", self.rows.event)))
 
     @cached_property
     def n_subjects(self) -> int:
@@ -191,6 +199,8 @@ class Sample:
 
     @cached_property
     def time_at_risk(self) -> float:
+        if "exposure" in self.extras:
+            return self.rows.total(self.extras["exposure"])
         times, entry = self.rows.times, self.rows.entry
         start = 0.0 if entry is None else times[entry]
         if self.start_time is not None:

@@ -14,8 +14,7 @@ from .._cox.fit import CoxFit
 from .._cox.likelihood import Likelihood
 from .._cox.prediction import Predictor, covariance_roots
 from .._curves.curves import Curves
-from .._curves.source import Steps
-from .._data.limits import check_memory
+from .._curves.source import Computed
 from .._data.newdata import Coder
 from .._data.outcome import as_time
 from .._data.sample import Clusters, Sample
@@ -88,7 +87,10 @@ class MultiStateCoxFit(RegressionFit["MultiStateCox"]):
                 terms.setdefault(
                     tuple(own.parameters[j] for j in columns), f"{':'.join(term)}[{a}->{b}]"
                 )
-        self._set_estimates(names, {name: columns for columns, name in terms.items()}, *estimates)
+        self._set_estimates(
+            names, {name: columns for columns, name in terms.items()}, *estimates[:2]
+        )
+        self._null = estimates[2]
 
     @cached_property
     def _index(self) -> pd.Index:
@@ -109,22 +111,14 @@ class MultiStateCoxFit(RegressionFit["MultiStateCox"]):
         ]
         return pd.MultiIndex(levels, codes, names=["from_state", "to_state", "term"])  # type: ignore[arg-type]
 
-    def _masked(self, values: Floats) -> Floats:
-        return super()._masked(values)[..., self._shown]
-
     def _score_variance(self, coef: Floats, clusters: Clusters) -> Floats:
-        totals = np.zeros((len(coef), clusters.size))
+        totals = np.zeros((clusters.size, len(coef)))
         for own in self._transitions.values():
-            units = own.sample.clusters
-            assert units.codes is not None
             scores = own.likelihood.core.score_residuals(coef[own.parameters]).reshape(
                 len(own.sample), len(own.parameters)
             )
-            for parameter, column in zip(own.parameters, scores.T, strict=True):
-                totals[parameter] += np.bincount(
-                    units.codes, units.scale(own.sample.rows) * column, clusters.size
-                )
-        return totals @ totals.T
+            totals[:, own.parameters] += own.sample.clusters.totals(own.sample.rows, scores)
+        return totals.T @ totals
 
     def _fit_within(self, start: Floats, free: Sequence[int]) -> "_Maximum":
         parts = [(own.likelihood.core, own.parameters) for own in self._transitions.values()]
@@ -275,7 +269,7 @@ class MultiStateCoxFit(RegressionFit["MultiStateCox"]):
 
 
 @dataclass(frozen=True, eq=False)
-class Chained(StateSource):
+class Chained(Computed, StateSource):
     core: _core.Chain
 
     def values_at(self, times: Floats) -> tuple[Floats, Floats]:
@@ -285,13 +279,3 @@ class Chained(StateSource):
             part.reshape(len(self.keys), len(times))[:, np.argsort(order)].ravel() for part in found
         )
         return estimate, std_error
-
-    def fresh_steps(self) -> Steps:
-        curves, times = len(self.keys), self.observed
-        check_memory(
-            100.0 * curves * len(times),
-            f"A table of {curves:,} curves at every time",
-            "Use at(times) instead.",
-        )
-        bounds = (np.arange(curves + 1) * len(times)).astype(np.uint32)
-        return Steps(bounds, np.tile(times, curves), *self.values_at(times), {})

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.sample import Sample
 from .._errors import quoted, warn
 from .._results import TestResult, chi_square
 from .fit import RegressionFit
@@ -16,8 +17,11 @@ def _require_fits(*fits: Any) -> None:
 
 
 def _have_same_rows(a: RegressionFit[Any], b: RegressionFit[Any]) -> bool:
-    ours, theirs = (fit._sample.rows._replace(stratum=None, strata=1) for fit in (a, b))
-    return all(np.array_equal(x, y) for x, y in zip(ours, theirs, strict=True))  # type: ignore[arg-type]
+    def parts(sample: Sample) -> list[Any]:
+        extras = [sample.extras.get(name) for name in ("left", "events", "exposure")]
+        return [*sample.rows._replace(stratum=None, strata=1), *extras]
+
+    return all(map(np.array_equal, parts(a._sample), parts(b._sample)))
 
 
 def lr_test(smaller: RegressionFit[Any], larger: RegressionFit[Any]) -> TestResult:

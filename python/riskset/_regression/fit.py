@@ -27,6 +27,11 @@ class RegressionFit(Fit[ModelType]):
 
     _ratio_name: str = "hazard_ratio"
     _remedy_for_infinity: ClassVar[str]
+    _null: "_Evaluation"
+    # The parameters that `coef` shows, if not all, and the map that undoes any centring.
+    _shown: Any = np.s_[:]
+    _uncentring: Any = None
+    _shift: Any = 0.0
 
     def _set_estimates(
         self,
@@ -34,10 +39,9 @@ class RegressionFit(Fit[ModelType]):
         terms: Mapping[str, Sequence[int]],
         maximum: "_Maximum",
         estimable: list[int],
-        null: "_Evaluation",
     ) -> None:
         self._names, self._terms, self._maximum = names, terms, maximum
-        self._estimable, self._null = estimable, null
+        self._estimable = estimable
         self._clusters: Clusters | None = self._model._clusters(self._sample)
         self._coef, self._cov = maximum["coef"], maximum["cov"]
         if self._clusters is not None:
@@ -56,10 +60,9 @@ class RegressionFit(Fit[ModelType]):
 
     def _cautions(self, max_iter: int) -> list[tuple[str, type[Warning]]]:
         cautions: list[tuple[str, type[Warning]]] = []
-        if len(self._estimable) < len(self._names):
-            redundant = [
-                name for name, kept in zip(self._names, self._mask, strict=True) if not kept
-            ]
+        if len(self._estimable) < len(self._names) and (
+            redundant := self._shown_names(~self._mask)
+        ):
             message = (
                 f"No coefficient can be estimated for {quoted(redundant)}: constant within each risk "
                 "set, or a combination of earlier columns. The result is NaN; take it out of the formula."
@@ -86,14 +89,26 @@ class RegressionFit(Fit[ModelType]):
 
     @cached_property
     def _index(self) -> pd.Index:
-        return pd.Index(self._names, dtype=str)
+        return pd.Index(self._shown_names(np.ones(len(self._names), dtype=bool)), dtype=str)
+
+    def _shown_names(self, wanted: np.ndarray) -> list[str]:
+        return [self._names[j] for j in np.arange(len(wanted))[self._shown] if wanted[j]]
 
     @cached_property
     def _mask(self) -> np.ndarray:
         return np.isin(np.arange(len(self._names)), self._estimable)
 
     def _masked(self, values: Floats) -> Floats:
-        return np.where(self._mask, values, np.nan)
+        shown: Floats = np.where(self._mask, values, np.nan)[..., self._shown]
+        return shown
+
+    def _uncentred(self, cov: Floats) -> Floats:
+        return cov if self._uncentring is None else self._uncentring @ cov @ self._uncentring.T
+
+    def _uncentred_coef(self) -> Floats:
+        return (
+            self._coef if self._uncentring is None else self._uncentring @ self._coef + self._shift
+        )
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(self._masked(values), self._index.copy(), name=name, copy=False)
@@ -106,27 +121,29 @@ class RegressionFit(Fit[ModelType]):
     @property
     def coef(self) -> pd.Series:
         """The coefficients. NaN for a redundant column."""
-        return self._series(self._coef, "coef")
+        return self._series(self._uncentred_coef(), "coef")
 
     @property
     def se(self) -> pd.Series:
         """Standard errors, robust where the fit is."""
-        return self._series(np.sqrt(np.abs(self._cov.diagonal())), "std_error")
+        return self._series(np.sqrt(np.abs(self._uncentred(self._cov).diagonal())), "std_error")
 
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of the coefficients, robust where the fit is."""
-        return self._matrix(self._cov)
+        return self._matrix(self._uncentred(self._cov))
 
     @property
     def model_se(self) -> pd.Series:
         """Standard errors from the information alone."""
-        return self._series(np.sqrt(self._maximum["cov"].diagonal()), "std_error")
+        return self._series(
+            np.sqrt(np.abs(self._uncentred(self._maximum["cov"]).diagonal())), "std_error"
+        )
 
     @property
     def model_cov(self) -> pd.DataFrame:
         """The inverse of the information."""
-        return self._matrix(self._maximum["cov"])
+        return self._matrix(self._uncentred(self._maximum["cov"]))
 
     @property
     def loglik(self) -> float:
@@ -211,9 +228,12 @@ class RegressionFit(Fit[ModelType]):
 
     def _profile_limits(self) -> Floats:
         self._check_likelihood_inference("A profile likelihood")
-        limits = np.full((2, len(self._coef)), np.nan)
         z, cov = critical_z(self._model.conf_level), self._maximum["cov"]
-        for j in self._estimable:
+        # An intercept belongs to no term, and keeps its Wald limits.
+        limits: Floats = self._uncentred_coef() + np.outer(
+            [-z, z], np.sqrt(np.abs(self._uncentred(cov).diagonal()))
+        )
+        for j in {j for columns in self._terms.values() for j in columns if self._mask[j]}:
             estimate, is_infinite = self._coef[j], j in self._maximum["infinite"]
             # How the others move with this coefficient, which gives each refit a good start.
             slopes = np.eye(len(cov))[j] if self._maximum["infinite"] else cov[j] / cov[j, j]
@@ -265,11 +285,16 @@ class RegressionFit(Fit[ModelType]):
         forms = linear_forms(text, self._names, equations)
         matrix = np.array(list(forms.values())).reshape(len(forms), len(self._names) + 1)
         weights, constants = matrix[:, :-1], matrix[:, -1]
+        moved = weights if self._uncentring is None else weights @ self._uncentring
         if (unknown := weights.any(axis=0) & ~self._mask).any():
             raise ValueError(
                 f"{quoted(np.array(self._names)[unknown])} could not be estimated. Leave it out."
             )
-        return list(forms), weights @ self._coef + constants, weights @ self._cov @ weights.T
+        return (
+            list(forms),
+            weights @ self._uncentred_coef() + constants,
+            moved @ self._cov @ moved.T,
+        )
 
     def wald_test(self, hypothesis: str | Sequence[str]) -> TestResult:
         """The joint test of linear equations in the coefficients, such as "a = 0, b = 2 * c"."""

@@ -6,7 +6,8 @@ use riskset_core::curves::{self, Estimator, Interval, Steps};
 use riskset_core::logrank::{self, Weighting};
 
 use crate::convert::{
-    In, Out, OutMatrix, PyClusters, PyRows, arrays, matrix_out, optional, raise, unknown,
+    In, Out, OutMatrix, PyClusters, PyRows, arrays, interruptible, matrix_out, optional, raise,
+    unknown,
 };
 
 fn estimator(of_hazard: bool) -> Estimator {
@@ -169,4 +170,35 @@ pub fn compare_means<'py>(
     let (scores, variance) =
         py.detach(|| curves::compare_means(&rows, terminal, &clusters)).map_err(raise)?;
     Ok((scores.into_pyarray(py), matrix_out(py, &variance)))
+}
+
+#[pyfunction]
+pub fn turnbull<'py>(
+    py: Python<'py>,
+    first: In<'py, u32>,
+    end: In<'py, u32>,
+    weight: In<'py, f64>,
+    cells: usize,
+) -> PyResult<(Out<'py, f64>, bool)> {
+    let intervals = curves::Intervals {
+        first: first.as_slice()?,
+        end: end.as_slice()?,
+        weight: weight.as_slice()?,
+        cells,
+    };
+    let (masses, converged) = interruptible(py, |interrupted| intervals.maximise(interrupted))?;
+    Ok((masses.into_pyarray(py), converged))
+}
+
+#[pyfunction]
+pub fn smoothed_hazard<'py>(
+    py: Python<'py>,
+    rows: PyRows<'py>,
+    clusters: Option<PyClusters<'py>>,
+    windows: Vec<[f64; 3]>,
+    points: Vec<(usize, f64)>,
+) -> PyResult<Out<'py, f64>> {
+    let (rows, clusters) = (rows.view()?, PyClusters::view_if_any(&clusters)?);
+    let values = py.detach(|| curves::smoothed_hazard(&rows, clusters.as_ref(), &windows, &points));
+    Ok(values.map_err(raise)?.into_flattened().into_pyarray(py))
 }

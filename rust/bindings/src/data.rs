@@ -93,3 +93,8 @@ pub fn history_order<'py>(
     let (rows, subject) = (rows.view()?, subject.as_slice()?);
     Ok(py.detach(|| histories(&rows, subject, subjects).subjects.members).into_pyarray(py))
 }
+
+#[pyfunction]
+pub fn centres(columns: Vec<PyColumn>, rows: usize) -> PyResult<Vec<f64>> {
+    with_columns(&columns, |columns| table::centres(columns, rows))
+}

@@ -7,6 +7,7 @@ mod data;
 #[cfg(target_os = "linux")]
 mod huge_pages;
 mod multistate;
+mod parametric;
 mod predict;
 
 #[pyo3::pymodule]
@@ -16,15 +17,17 @@ mod _core {
     #[pymodule_export]
     use crate::curves::{
         area_variances, compare_means, counts_at, crossing, limits, locate, mean_function,
-        product_limit, rank_sums, restricted_mean,
+        product_limit, rank_sums, restricted_mean, smoothed_hazard, turnbull,
     };
     #[pymodule_export]
     use crate::data::{
-        all_finite, combine, continued, dense_codes, history_order, overlaps, set_threads, threads,
-        timeline,
+        all_finite, centres, combine, continued, dense_codes, history_order, overlaps, set_threads,
+        threads, timeline,
     };
     #[pymodule_export]
     use crate::multistate::{Chain, aalen_johansen, gray_sums, state_influence};
+    #[pymodule_export]
+    use crate::parametric::{Forecast, Parametric, fit_additive};
     #[pymodule_export]
     use crate::predict::{Baseline, Predicted};
 }

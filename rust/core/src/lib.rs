@@ -3,6 +3,7 @@
 //! Times become integer ticks in a [`risk::Timeline`], rows become [`risk::RiskSets`], and every
 //! estimator is a few sweeps over those. Formulas are in `docs/methods.md` of the repository.
 
+pub mod additive;
 pub mod cox;
 pub mod curves;
 mod error;
@@ -12,6 +13,7 @@ pub mod logrank;
 pub mod multistate;
 pub mod newton;
 pub mod parallel;
+pub mod parametric;
 pub mod risk;
 mod sort;
 pub mod table;

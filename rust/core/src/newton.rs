@@ -60,6 +60,8 @@ pub struct Settings<'a> {
     pub polish: bool,
     /// False where a penalty keeps the maximum finite, and slow steps are no sign of anything.
     pub may_be_infinite: bool,
+    /// If not, an information that is not positive definite has its diagonal raised until it is.
+    pub concave: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -79,17 +81,27 @@ struct Point {
     parameters: Vec<f64>,
     evaluation: Evaluation,
     factor: Cholesky,
+    is_raised: bool,
     step: Vec<f64>,
     /// The squared length of `step` in standard errors.
     decrement: f64,
 }
 
 impl Point {
-    fn new(parameters: Vec<f64>, evaluation: Evaluation, free: &[usize]) -> Self {
-        let factor = Cholesky::new(&evaluation.information, free, SINGULAR);
+    fn new(parameters: Vec<f64>, evaluation: Evaluation, settings: Settings) -> Self {
+        let (free, mut ridge) = (settings.free, 0.0);
+        let mut factor = Cholesky::new(&evaluation.information, free, SINGULAR);
+        while !settings.concave && factor.kept().len() < free.len() && ridge < 1e6 {
+            ridge = f64::max(4.0 * ridge, 1e-3);
+            let mut raised = evaluation.information.clone();
+            free.iter().for_each(|&j| {
+                raised[(j, j)] += ridge * raised[(j, j)].abs().max(1e-3 * settings.unit)
+            });
+            factor = Cholesky::new(&raised, free, 1e-4);
+        }
         let step = factor.solve(&evaluation.score);
         let decrement = dot(&step, &evaluation.score);
-        Self { parameters, evaluation, factor, step, decrement }
+        Self { parameters, evaluation, factor, is_raised: ridge > 0.0, step, decrement }
     }
 
     fn noise(&self, unit: f64) -> f64 {
@@ -97,7 +109,7 @@ impl Point {
     }
 }
 
-/// Maximises a concave `objective` from `start`, where it has already been evaluated.
+/// Maximises `objective` from `start`, where it has already been evaluated.
 pub fn maximise(
     mut objective: impl FnMut(&[f64]) -> Result<Evaluation>,
     start: Vec<f64>,
@@ -107,9 +119,9 @@ pub fn maximise(
     if !at_start.is_finite() {
         return Err(Error::Overflow);
     }
-    let Settings { free, max_iterations, unit, polish, may_be_infinite } = settings;
+    let Settings { free, max_iterations, unit, polish, may_be_infinite, .. } = settings;
     let first_information = at_start.information.clone();
-    let mut point = Point::new(start, at_start, free);
+    let mut point = Point::new(start, at_start, settings);
     let mut iterations = 0;
     let mut infinite = Vec::new();
     let mut goal = if polish { POLISHED } else { CONVERGED };
@@ -124,7 +136,7 @@ pub fn maximise(
             let step = next.step[j].abs();
             step > 0.5 * point.step[j].abs()
                 && step > 1e-3 * next.parameters[j].abs()
-                && step * first_information[(j, j)].sqrt() > 1e-6 * unit.sqrt()
+                && step * first_information[(j, j)].abs().sqrt() > 1e-6 * unit.sqrt()
         };
         let level = next.decrement < next.noise(unit);
         infinite.clear();
@@ -137,6 +149,7 @@ pub fn maximise(
         }
     }
     let converged = infinite.is_empty()
+        && !point.is_raised
         && point.decrement <= CONVERGED * unit
         && point.factor.kept().len() == free.len();
     Ok(Maximum {
@@ -164,7 +177,7 @@ fn line_search(
         let gain = evaluation.loglik - from.evaluation.loglik + from.noise(settings.unit);
         let promised = length * from.decrement;
         if evaluation.is_finite() && gain >= SUFFICIENT_GAIN * promised {
-            let point = Point::new(parameters, evaluation, settings.free);
+            let point = Point::new(parameters, evaluation, settings);
             if point.factor.kept().len() >= rank {
                 return Ok(Some(point));
             }

@@ -1,5 +1,6 @@
 //! Columns of numbers as callers hold them, read without a copy of the whole.
 
+use crate::linalg::RowMatrix;
 use crate::parallel;
 
 /// Rows that are read from every column before moving on, so that interleaved columns stay cached.
@@ -63,4 +64,44 @@ pub fn combine(columns: &[&dyn Column], coefficients: &[f64], rows: usize) -> Ve
         }
     });
     total
+}
+
+/// A 1 and then `columns` less `centres`, row by row.
+pub(crate) fn pack_with_intercept(
+    columns: &[&dyn Column],
+    centres: &[f64],
+    rows: usize,
+) -> RowMatrix {
+    let size = columns.len() + 1;
+    let mut packed = RowMatrix::zeros(rows, size);
+    parallel::map(
+        parallel::blocks(rows).zip(packed.rows_from_mut(0).chunks_mut(size * parallel::BLOCK)),
+        |(block, out)| {
+            let mut values = [0.0; TILE];
+            for (start, out) in block.step_by(TILE).zip(out.chunks_mut(size * TILE)) {
+                out.iter_mut().step_by(size).for_each(|one| *one = 1.0);
+                for (index, (column, centre)) in columns.iter().zip(centres).enumerate() {
+                    column.read(start, &mut values[..out.len() / size]);
+                    out.chunks_exact_mut(size)
+                        .zip(values)
+                        .for_each(|(row, x)| row[index + 1] = x - centre);
+                }
+            }
+        },
+    );
+    packed
+}
+
+/// For each column, the median of a few evenly spaced rows: a centre that no outlier can move.
+pub fn centres(columns: &[&dyn Column], rows: usize) -> Vec<f64> {
+    let of_column = |column: &&dyn Column| {
+        let mut sample = [[0.0]; 9];
+        sample
+            .iter_mut()
+            .enumerate()
+            .for_each(|(k, value)| column.read((2 * k + 1) * rows / 18, value));
+        sample.sort_unstable_by(|a, b| a[0].total_cmp(&b[0]));
+        sample[4][0]
+    };
+    columns.iter().map(of_column).collect()
 }

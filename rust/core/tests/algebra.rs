@@ -86,6 +86,7 @@ fn fit_binomial(successes: f64, trials: f64, start: f64) -> Maximum {
         unit: 1.0,
         polish: false,
         may_be_infinite: true,
+        concave: true,
     };
     maximise(objective, vec![start], objective(&[start]).unwrap(), settings).unwrap()
 }

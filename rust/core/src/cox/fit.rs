@@ -33,7 +33,7 @@ pub struct Fit {
     pub null: Evaluation,
 }
 
-/// A concave log-likelihood in regression coefficients, and the ways to maximise it.
+/// A log-likelihood in regression coefficients, and the ways to maximise it.
 pub trait Likelihood {
     /// The number of coefficients.
     fn size(&self) -> usize;
@@ -45,6 +45,10 @@ pub trait Likelihood {
 
     /// Whether an evaluation takes so little time that one more does not matter.
     fn is_cheap(&self) -> bool;
+
+    fn is_concave(&self) -> bool {
+        true
+    }
 
     fn fit(&self, options: Options) -> Result<Fit> {
         let mut start = vec![0.0; self.size()];
@@ -102,6 +106,7 @@ pub trait Likelihood {
             unit: self.unit(),
             polish: self.is_cheap(),
             may_be_infinite: !options.firth,
+            concave: self.is_concave(),
         };
         newton::maximise(objective, start, at_start, settings)
     }

@@ -345,6 +345,7 @@ impl Cox {
             unit: 1.0,
             polish: false,
             may_be_infinite: true,
+            concave: true,
         };
         let mut maximum = newton::maximise(
             |at| marginal.evaluate(at, options.interrupted),

@@ -5,11 +5,15 @@ mod limits;
 mod mean_function;
 mod product_limit;
 mod robust;
+mod smooth;
 mod summaries;
+mod turnbull;
 
 pub use counts::{Counts, counts_at};
 pub use limits::{Interval, limits};
 pub use mean_function::{compare_means, mean_function};
 pub use product_limit::{Estimator, Table, estimate};
 pub use robust::area_variances;
+pub use smooth::smoothed_hazard;
 pub use summaries::Steps;
+pub use turnbull::Intervals;

@@ -1,0 +1,58 @@
+"""The smooth curves that a parametric model predicts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _core
+from .._curves.source import Areas, Computed, Scale, Source, hazard_view
+from .._data.sample import Placement
+from .._results import critical_z
+from .._types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast(Computed):
+    core: _core.Forecast
+    placement: Placement
+    survival_conf_type: str
+    quantity: str = "cumulative hazard"
+
+    is_smooth = True
+
+    def viewed_as(self, scale: Scale) -> Source:
+        return (
+            self if self.quantity == "hazard" else hazard_view(self, scale, self.survival_conf_type)
+        )
+
+    def _values(self, quantity: str, at: Floats | list[float]) -> list[Floats]:
+        rows = len(self.placement.index if self.placement.kept is None else self.placement.kept)
+        return [
+            self.placement.filled(part.reshape(rows, len(at))).ravel()
+            for part in self.core.values(quantity, at)
+        ]
+
+    def values_at(self, times: Floats) -> tuple[Floats, Floats]:
+        estimate, std_error = self._values(self.quantity, times)
+        if self.native == "hazard":
+            return estimate, std_error
+        # A finite hazard never gives exactly zero, which would have no limits.
+        survival = np.exp(-np.minimum(estimate, 700))
+        return survival, np.where(estimate > 700, 0.0, survival * std_error)
+
+    def crossings(self, level: float, midpoint: bool) -> Floats:
+        time, std_error = self._values("quantile", [-np.log(level)])
+        with np.errstate(over="ignore"):
+            factor = np.exp(critical_z(self.conf_level) * std_error / time)
+        return np.stack([time, time / factor, time * factor])
+
+    def check_follow_up(self, tau: float) -> None:
+        """Going past the data is what a parametric model is for."""
+
+    def areas(self, tau: float) -> Areas:
+        estimate, std_error = self._values("mean", [tau])
+        return Areas(
+            estimate,
+            std_error**2,
+            self._values("mean difference", [tau])[1] ** 2 + 0 * estimate[:1],
+        )

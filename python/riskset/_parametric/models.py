@@ -1,0 +1,276 @@
+"""Accelerated failure time and parametric proportional hazards models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from .. import _core
+from .._data.formula import special
+from .._data.outcome import as_times, snapped
+from .._data.read import read_regression
+from .._data.sample import Sample
+from .._data.varying import tt_parts
+from .._errors import DataError, FormulaError, check_choice, check_count, listing, name_rows, show
+from .._model import Model
+from .._types import Data, Floats
+from .fit import AFTFit, ParametricFit, ParametricPHFit
+from .likelihood import Inputs, Likelihood
+
+if TYPE_CHECKING:
+    from .._core import _Maximum
+
+
+@dataclass(frozen=True)
+class _Typical:
+    """Rough figures that starting values are made from."""
+
+    mean_log_time: float
+    sd_log_time: float
+    # Of events for each unit of time at risk.
+    log_rate: float
+
+    @staticmethod
+    def of(sample: Sample) -> "_Typical":
+        rows = sample.rows
+        # An evenly spaced sample is as good for this as all the rows.
+        some = np.s_[:: max(1, len(sample) // 20_000)]
+        times = (
+            rows.times[rows.exit[some]] + rows.times[sample.extras.get("left", rows.exit)[some]]
+        ) / 2
+        logs = np.log(times[times > 0]) if times.any() else np.zeros(1)
+        exposure = sample.time_at_risk
+        return _Typical(
+            logs.mean(), logs.std() or 1.0, np.log(sample.n_events / exposure) if exposure else 0.0
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class ParametricModel(Model):
+    dist: str = "weibull"
+    max_iter: int = field(default=200, kw_only=True)
+
+    _outcomes: ClassVar[tuple[str, ...]] = ("Surv", "Interval")
+    _fit_type: ClassVar[type[ParametricFit]]
+    _title: ClassVar[str]
+    # For each distribution, the names of its own parameters as they are fitted.
+    _own_names: ClassVar[dict[str, list[str]]]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("dist", self.dist, self._own_names)
+        check_count("max_iter", self.max_iter, 1)
+        formula = self._request.formula
+        if formula.strata or any(tt_parts(f) or special(f) for f in formula.factors()):
+            raise FormulaError(
+                f"{type(self).__name__} takes no strata() or tt(). Use a covariate, or fit each group apart."
+            )
+
+    def _law(self, sample: Sample, typical: _Typical) -> tuple[str, list[float], list[str]]:
+        """Its name in Rust, its constants, and the names of its own parameters."""
+        raise NotImplementedError
+
+    def _starts(self, typical: _Typical, own: int) -> tuple[float, list[float]]:
+        """The intercept, and the distribution's own parameters."""
+        raise NotImplementedError
+
+    def _fit(self, data: Data) -> ParametricFit:
+        sample, covariates = read_regression(self._request, data)
+        self._check_times(sample)
+        typical, extras, size = _Typical.of(sample), sample.extras, len(covariates.columns)
+        law, constants, own_names = self._law(sample, typical)
+        columns = [*covariates.columns, *([covariates.offset] if covariates.offset else [])]
+        counts = (extras["events"], extras["exposure"]) if "events" in extras else None
+        inputs = Inputs(
+            sample.rows,
+            extras.get("left"),
+            counts,
+            law,
+            constants,
+            columns,
+            _core.centres(columns, len(sample)),
+            size,
+        )
+        likelihood = Likelihood(inputs)
+        # Each band has a rate of its own, which leaves no room for an intercept.
+        free = likelihood.core.independent_columns()[law == "piecewise" :]
+        intercept, own = self._starts(typical, len(own_names))
+        start = np.array([intercept, *[0.0] * size, *own])
+        estimable = [*free, *range(size + 1, len(start))]
+        try:
+            maximum = self._maximise(inputs, likelihood, start, estimable)
+        except OverflowError:
+            raise DataError(
+                "The likelihood overflows at the starting values. Look for huge covariates, offsets or "
+                "times, and for intervals that cannot hold an event."
+            ) from None
+        names = ["Intercept", *covariates.coder.design.names, *own_names]
+        return self._fit_type(
+            self, sample, covariates.coder, likelihood, names, start, maximum, estimable
+        )._announced()
+
+    def _maximise(
+        self, inputs: Inputs, likelihood: Likelihood, start: Floats, free: list[int]
+    ) -> "_Maximum":
+        return likelihood.core.fit_within(start, free, self.max_iter)
+
+    def _check_times(self, sample: Sample) -> None:
+        rows, placement = sample.rows, sample.placement
+        if not rows.event.any():
+            raise DataError(
+                f"{self._no_events()}, so there is nothing to fit. Check how it is coded."
+            )
+        index = placement.index if placement.kept is None else placement.index[placement.kept]
+        if rows.times[0] < 0 and rows.entry is not None:
+            raise DataError(
+                f"The start is negative in {name_rows(index, rows.times[rows.entry] < 0)}, but a "
+                "parametric hazard begins at time 0. Count time from an earlier origin."
+            )
+        if (
+            rows.times[0] == 0
+            and self.dist not in self._allows_zero()
+            and (zero := rows.exit == 0).any()
+        ):
+            raise DataError(
+                f"The time is 0 in {name_rows(index, zero)}, and the {self.dist} model takes its "
+                "logarithm. Give an event before the first unit of time as Interval(0, 1), or a small "
+                "time such as 0.5. Leave out rows censored at 0."
+            )
+
+    def _allows_zero(self) -> tuple[str, ...]:
+        return ()
+
+
+@dataclass(frozen=True, repr=False)
+class AFT(ParametricModel):
+    """The accelerated failure time model: log T = x'b + scale * W.
+
+    `dist` is "exponential", "weibull", "lognormal", "loglogistic", "gamma" or "gengamma". The left
+    side is `Surv(...)`, `Interval(left, right)` or `Interval(entry, left, right)`.
+
+    >>> import riskset as rs
+    >>> fit = rs.AFT("Surv(weeks, relapse) ~ trt").fit(rs.datasets.load("leukemia"))
+    >>> fit.summary().time_ratio.round(2).to_dict(), round(fit.scale, 3)
+    ({'Intercept': 9.47, 'trt': 3.55}, 0.732)
+    """
+
+    _fit_type = AFTFit
+    _title = "Accelerated failure time regression"
+    _own_names: ClassVar[dict[str, list[str]]] = {
+        "exponential": [],
+        **{name: ["log(scale)"] for name in ("weibull", "lognormal", "loglogistic", "gamma")},
+        "gengamma": ["log(scale)", "shape"],
+    }
+
+    def fit(self, data: Data) -> AFTFit:
+        """Maximise the likelihood."""
+        return self._fit(data)  # type: ignore[return-value]
+
+    def _law(self, sample: Sample, typical: _Typical) -> tuple[str, list[float], list[str]]:
+        return self.dist, [], self._own_names[self.dist]
+
+    def _starts(self, typical: _Typical, own: int) -> tuple[float, list[float]]:
+        if not own:
+            return -typical.log_rate, []
+        return typical.mean_log_time + typical.sd_log_time, [np.log(typical.sd_log_time), 1.0][:own]
+
+    def _maximise(
+        self, inputs: Inputs, likelihood: Likelihood, start: Floats, free: list[int]
+    ) -> "_Maximum":
+        if self.dist != "gengamma":
+            return super()._maximise(inputs, likelihood, start, free)
+        # It starts from the better of its two special cases, which are far cheaper to fit.
+        special_cases = {
+            shape: _core.Parametric(inputs._replace(law=law)).fit_within(
+                start[:-1], free[:-1], self.max_iter
+            )
+            for law, shape in (("lognormal", 0.0), ("weibull", 1.0))
+        }
+        shape = max(special_cases, key=lambda shape: special_cases[shape]["at"]["loglik"])
+        return likelihood.core.fit_within(
+            np.append(special_cases[shape]["coef"], shape), free, self.max_iter
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class ParametricPH(ParametricModel):
+    """Proportional hazards with an "exponential", "weibull", "gompertz" or "piecewise" baseline.
+
+    `cuts` are the times at which a piecewise rate changes. The left side is as for `AFT`, or for
+    tabulated data `Counts(events, person_time)` or `Counts(band_start, events, person_time)`.
+
+    >>> import riskset as rs
+    >>> table = {"deaths": [10, 30], "years": [1000, 1500], "smoker": [0, 1]}
+    >>> fit = rs.ParametricPH("Counts(deaths, years) ~ smoker", "exponential").fit(table)
+    >>> fit.summary().hazard_ratio.round(6).tolist()
+    [2.0]
+    """
+
+    cuts: Sequence[float] | None = None
+
+    _outcomes = ("Surv", "Interval", "Counts")
+    _fit_type = ParametricPHFit
+    _title = "Parametric proportional hazards regression"
+    _own_names: ClassVar[dict[str, list[str]]] = {
+        "exponential": [],
+        "weibull": ["log(shape)"],
+        "gompertz": ["growth"],
+        "piecewise": [],
+    }
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        formula = self._request.formula
+        if (self.cuts is None) == (self.dist == "piecewise"):
+            raise ValueError(
+                'dist="piecewise" needs `cuts`, the times at which the rate changes, and no other takes them.'
+            )
+        if self.cuts is not None:
+            cuts = np.unique(as_times(self.cuts, "cuts"))
+            if (cuts < 0).any():
+                raise ValueError(f"cuts must not be negative, as {show(cuts[0])} is.")
+            object.__setattr__(self, "cuts", tuple(cuts[(cuts > 0) & np.isfinite(cuts)].tolist()))
+        if formula.kind == "Counts" and self.dist != (
+            "piecewise" if formula.start else "exponential"
+        ):
+            raise FormulaError(
+                'Counts(events, person_time) goes with dist="exponential", and Counts(band_start, '
+                'events, person_time) with dist="piecewise".'
+            )
+
+    def fit(self, data: Data) -> ParametricPHFit:
+        """Maximise the likelihood."""
+        return self._fit(data)  # type: ignore[return-value]
+
+    def _allows_zero(self) -> tuple[str, ...]:
+        return "exponential", "gompertz", "piecewise"
+
+    def _law(self, sample: Sample, typical: _Typical) -> tuple[str, list[float], list[str]]:
+        if self.dist in ("weibull", "gompertz"):
+            law = "weibull hazard" if self.dist == "weibull" else self.dist
+            return law, [np.exp(typical.mean_log_time)], self._own_names[self.dist]
+        rows, edges = sample.rows, [0, *(self.cuts or ()), np.inf]
+        cuts = snapped(np.array(edges[1:-1], dtype=float), rows.times, self.time_tolerance)
+        bands = [f"({show(float(a))}, {show(float(b))}]" for a, b in pairwise(edges)]
+        start = np.zeros(len(sample)) if rows.entry is None else rows.times[rows.entry]
+        first, last = (
+            np.searchsorted(cuts, start, "right"),
+            np.searchsorted(cuts, rows.times[rows.exit]),
+        )
+        if "events" in sample.extras:
+            first = last = np.searchsorted(cuts, rows.times[rows.exit], "right")
+        at_risk = np.cumsum(
+            np.bincount(first, minlength=len(edges)) - np.bincount(last + 1, minlength=len(edges))
+        )
+        if empty := [band for band, count in zip(bands, at_risk, strict=False) if not count]:
+            raise DataError(
+                f"Nobody is at risk in the band {listing(empty)}. Choose `cuts` within the follow-up."
+            )
+        return "piecewise", cuts.tolist(), ["log(rate)" + band * bool(self.cuts) for band in bands]
+
+    def _starts(self, typical: _Typical, own: int) -> tuple[float, list[float]]:
+        if self.dist in ("weibull", "gompertz"):
+            return typical.log_rate + typical.mean_log_time, [0.0]
+        return 0.0, [typical.log_rate] * own

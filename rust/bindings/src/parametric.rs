@@ -1,0 +1,175 @@
+//! Parametric and additive models.
+
+use numpy::{IntoPyArray, PyReadonlyArray2};
+use pyo3::prelude::*;
+use riskset_core::additive;
+use riskset_core::cox::{Likelihood, Options};
+use riskset_core::parametric::{self, Distribution, Outcomes, Quantity};
+
+use crate::convert::{
+    In, Out, OutMatrix, PyClusters, PyColumn, PyRows, arrays, interruptible, matrix_in, matrix_out,
+    optional, raise, unknown, with_columns,
+};
+use crate::cox::Maximum;
+
+/// `riskset._parametric.likelihood.Inputs`.
+#[derive(FromPyObject)]
+pub struct Inputs<'py> {
+    rows: PyRows<'py>,
+    left: Option<In<'py, u32>>,
+    counts: Option<(In<'py, f64>, In<'py, f64>)>,
+    law: String,
+    constants: Vec<f64>,
+    columns: Vec<PyColumn<'py>>,
+    centres: Vec<f64>,
+    size: usize,
+}
+
+#[pyclass(frozen, module = "riskset._core")]
+pub struct Parametric(parametric::Parametric);
+
+#[pymethods]
+impl Parametric {
+    #[new]
+    fn new(py: Python, inputs: Inputs) -> PyResult<Self> {
+        let distribution = match (inputs.law.as_str(), &inputs.constants[..]) {
+            ("exponential", _) => Distribution::Exponential,
+            ("weibull", _) => Distribution::Weibull,
+            ("lognormal", _) => Distribution::LogNormal,
+            ("loglogistic", _) => Distribution::LogLogistic,
+            ("gamma", _) => Distribution::Gamma,
+            ("gengamma", _) => Distribution::GeneralisedGamma,
+            ("weibull hazard", &[unit]) => Distribution::WeibullHazard(unit),
+            ("gompertz", &[unit]) => Distribution::Gompertz(unit),
+            ("piecewise", cuts) => Distribution::Piecewise(cuts.to_vec()),
+            (other, _) => return Err(unknown(other)),
+        };
+        let counts = inputs
+            .counts
+            .as_ref()
+            .map(|(a, b)| PyResult::Ok([a.as_slice()?, b.as_slice()?]))
+            .transpose()?;
+        let (rows, outcomes) =
+            (inputs.rows.view()?, Outcomes { left: optional(&inputs.left)?, counts });
+        let (centres, size) = (&inputs.centres, inputs.size);
+        with_columns(&inputs.columns, |columns| {
+            py.detach(|| {
+                parametric::Parametric::new(&rows, outcomes, distribution, columns, centres, size)
+            })
+        })?
+        .map(Self)
+        .map_err(raise)
+    }
+
+    fn fit_within<'py>(
+        &self,
+        py: Python<'py>,
+        start: Vec<f64>,
+        free: Vec<usize>,
+        max_iterations: usize,
+    ) -> PyResult<Maximum<'py>> {
+        let maximum = interruptible(py, |interrupted| {
+            self.0.fit_within(
+                start,
+                &free,
+                &free,
+                Options { max_iterations, interrupted, ..Options::default() },
+            )
+        })?;
+        Ok(Maximum::new(py, maximum))
+    }
+
+    fn independent_columns(&self, py: Python) -> Vec<usize> {
+        py.detach(|| self.0.independent_columns())
+    }
+
+    fn centred_column<'py>(&self, py: Python<'py>, column: usize) -> Out<'py, f64> {
+        py.detach(|| self.0.centred_column(column)).into_pyarray(py)
+    }
+
+    fn score_residuals<'py>(&self, py: Python<'py>, parameters: Vec<f64>) -> Out<'py, f64> {
+        py.detach(|| self.0.score_residuals(&parameters)).into_vec().into_pyarray(py)
+    }
+
+    fn expected_events<'py>(&self, py: Python<'py>, parameters: Vec<f64>) -> Out<'py, f64> {
+        py.detach(|| self.0.expected_events(&parameters)).into_pyarray(py)
+    }
+}
+
+#[pyclass(frozen, module = "riskset._core")]
+pub struct Forecast(parametric::Forecast, usize);
+
+#[pymethods]
+impl Forecast {
+    #[new]
+    fn new(
+        py: Python,
+        model: &Parametric,
+        estimates: (Vec<f64>, PyReadonlyArray2<f64>),
+        columns: Vec<PyColumn>,
+        centres: Vec<f64>,
+        rows: usize,
+        start: f64,
+    ) -> PyResult<Self> {
+        let (parameters, covariance) = (estimates.0, matrix_in(&estimates.1));
+        with_columns(&columns, |columns| {
+            Self(
+                py.detach(|| {
+                    parametric::Forecast::new(
+                        &model.0,
+                        &parameters,
+                        covariance,
+                        columns,
+                        &centres,
+                        rows,
+                        start,
+                    )
+                }),
+                rows,
+            )
+        })
+    }
+
+    fn values<'py>(
+        &self,
+        py: Python<'py>,
+        quantity: &str,
+        at: Vec<f64>,
+    ) -> PyResult<Vec<Out<'py, f64>>> {
+        let quantity = match quantity {
+            "cumulative hazard" => Quantity::CumulativeHazard,
+            "hazard" => Quantity::Hazard,
+            "quantile" => Quantity::Quantile,
+            "mean" => Quantity::RestrictedMean,
+            "mean difference" => Quantity::RestrictedMeanDifference,
+            other => return Err(unknown(other)),
+        };
+        Ok(arrays(py, py.detach(|| self.0.values(self.1, quantity, &at))))
+    }
+}
+
+/// The estimable columns, the times that were used, the arrays, and the score's variance.
+type Additive<'py> = (Vec<usize>, Out<'py, bool>, Vec<Out<'py, f64>>, OutMatrix<'py>);
+
+#[pyfunction]
+pub fn fit_additive<'py>(
+    py: Python<'py>,
+    rows: PyRows<'py>,
+    columns: Vec<PyColumn<'py>>,
+    centres: Vec<f64>,
+    clusters: Option<PyClusters<'py>>,
+) -> PyResult<Additive<'py>> {
+    let (rows, clusters) = (rows.view()?, PyClusters::view_if_any(&clusters)?);
+    let fit = with_columns(&columns, |columns| {
+        interruptible(py, |interrupted| {
+            additive::fit(&rows, columns, &centres, clusters.as_ref(), interrupted)
+        })
+    })??;
+    let values = [fit.time, fit.cumulative.into_vec(), fit.variance.into_vec(), fit.score];
+    Ok((
+        fit.estimable,
+        fit.used.into_pyarray(py),
+        arrays(py, values),
+        matrix_out(py, &fit.score_variance),
+    ))
+}

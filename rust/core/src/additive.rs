@@ -1,0 +1,135 @@
+//! Aalen's additive hazards model: at each event time, least squares over the risk set.
+
+use crate::linalg::{Cholesky, Compensated, Gram, Lanes, Matrix, RowMatrix, add_scaled, dot};
+use crate::risk::{Clusters, Grid, RiskSets, Rows};
+use crate::table::{Column, pack_with_intercept};
+use crate::{Error, Result};
+
+/// The intercept comes first, and is for covariates of zero.
+pub struct Additive {
+    /// The columns that are not redundant. The others are zero throughout.
+    pub estimable: Vec<usize>,
+    pub time: Vec<f64>,
+    /// Whether the risk set at each time could tell the columns apart. If not, nothing is added.
+    pub used: Vec<bool>,
+    /// A row for each time.
+    pub cumulative: RowMatrix,
+    pub variance: RowMatrix,
+    /// The increments, each weighted by the inverse of its diagonal entry of `(X'X)^-1`, summed.
+    pub score: Vec<f64>,
+    pub score_variance: Matrix,
+}
+
+/// Without `clusters` the variances sum the squares of the events' increments. With them they are
+/// sandwiches, which visit every row of every risk set.
+pub fn fit(
+    rows: &Rows,
+    columns: &[&dyn Column],
+    centres: &[f64],
+    clusters: Option<&Clusters>,
+    interrupted: &dyn Fn() -> bool,
+) -> Result<Additive> {
+    let sets = RiskSets::new(rows, Grid::Events)?;
+    let (size, slots) = (columns.len() + 1, sets.slots());
+    let covariates = pack_with_intercept(columns, centres, sets.rows());
+    let row = |position: usize| covariates.row(sets.order()[position] as usize);
+    let (lanes, mut whole) = (Lanes::new(size), Gram::new(size));
+    whole.add_rows(covariates.strided(), &vec![1.0; sets.rows()]);
+    let whole = whole.finish();
+    let estimable = Cholesky::of(&whole).kept();
+    // The intercept at covariates of zero, from coefficients of centred ones.
+    let at_zero: Vec<f64> = [1.0].into_iter().chain(centres.iter().map(|centre| -centre)).collect();
+
+    let mut products = vec![Compensated::default(); size * size];
+    let change = |products: &mut [Compensated], position: usize, sign: f64| {
+        for (i, (sums, x)) in products.chunks_exact_mut(size).zip(row(position)).enumerate() {
+            sums[..=i]
+                .iter_mut()
+                .zip(row(position))
+                .for_each(|(sum, y)| sum.add(sign * (sets.mass(position) * x * y)));
+        }
+    };
+    let (mut cumulative, mut variance) =
+        (RowMatrix::zeros(slots, size), RowMatrix::zeros(slots, size));
+    let (mut total, mut squares, mut score, mut used) =
+        (vec![0.0; size], vec![0.0; size], vec![0.0; size], Vec::new());
+    let (mut gram, mut weighted) = (Gram::new(size), lanes.zeros());
+    // For each cluster, its influence on the cumulative coefficients and then on the score.
+    let mut influence =
+        RowMatrix::zeros(clusters.map_or(0, |clusters| clusters.count(&sets)), 2 * size);
+    let mut peaks = vec![0.0f64; size];
+    for slot in 0..slots {
+        if slot % 64 == 63 && interrupted() {
+            return Err(Error::Interrupted);
+        }
+        sets.arriving(0, slot).for_each(|position| change(&mut products, position, 1.0));
+        let mut matrix =
+            Matrix::from_fn(size, size, |i, j| products[i.max(j) * size + i.min(j)].value());
+        for (j, peak) in peaks.iter_mut().enumerate() {
+            *peak = peak.max(matrix[(j, j)]);
+            matrix[(j, j)] *= f64::from(matrix[(j, j)] > 1e-24 * *peak);
+        }
+        let factor = Cholesky::new(&matrix, &estimable, 1e-9);
+        used.push(factor.kept().len() == estimable.len());
+        if used[slot] {
+            let mut inverse = factor.inverse();
+            let mut weights: Vec<f64> = (0..size).map(|j| inverse[(j, j)]).collect();
+            let intercept: Vec<f64> =
+                (0..size).map(|j| dot(inverse.col_as_slice(j), &at_zero)).collect();
+            weights[0] = dot(&intercept, &at_zero);
+            weights
+                .iter_mut()
+                .filter(|weight| **weight > 0.0)
+                .for_each(|weight| *weight = weight.recip());
+            let mut events = vec![0.0; size];
+            sets.events(slot)
+                .for_each(|position| add_scaled(&mut events, sets.mass(position), row(position)));
+            let centred_step = factor.solve(&events);
+            inverse.col_as_slice_mut(0).copy_from_slice(&intercept);
+            let effect = |x: &[f64], j: usize| dot(inverse.col_as_slice(j), x);
+            for j in 0..size {
+                total[j] += effect(&events, j);
+                score[j] += weights[j] * effect(&events, j);
+            }
+            if let Some(clusters) = clusters {
+                for position in sets.members(0, slot) {
+                    let residual = f64::from(position < sets.events(slot).end)
+                        - dot(row(position), &centred_step);
+                    let own = influence.row_mut(clusters.of(&sets, position));
+                    for j in 0..size {
+                        let moved =
+                            clusters.scale(&sets, position) * residual * effect(row(position), j);
+                        squares[j] += moved * (2.0 * own[j] + moved);
+                        own[j] += moved;
+                        own[size + j] += weights[j] * moved;
+                    }
+                }
+            } else {
+                for position in sets.events(slot) {
+                    let repeats = sets.mass(position).powi(2) / sets.freq(position);
+                    for j in 0..size {
+                        squares[j] += repeats * effect(row(position), j).powi(2);
+                        weighted[j] = weights[j] * effect(row(position), j);
+                    }
+                    gram.push(lanes, repeats, &weighted);
+                }
+            }
+        }
+        cumulative.row_mut(slot).copy_from_slice(&total);
+        variance.row_mut(slot).copy_from_slice(&squares);
+        sets.leaving(0, slot).for_each(|position| change(&mut products, position, -1.0));
+    }
+    for cluster in 0..clusters.map_or(0, |clusters| clusters.count(&sets)) {
+        gram.push(lanes, 1.0, &lanes.padded(&influence.row(cluster)[size..]));
+    }
+    let time = crate::parallel::take(rows.times, sets.ticks());
+    Ok(Additive {
+        estimable,
+        time,
+        used,
+        cumulative,
+        variance,
+        score,
+        score_variance: gram.finish(),
+    })
+}

@@ -1,0 +1,103 @@
+//! Parametric regression.
+//!
+//! The parameters are an intercept, the coefficients of the centred covariates, and then the
+//! distribution's own. The piecewise model has a log rate for each band in the place of both.
+
+mod censoring;
+mod jet;
+mod laws;
+mod likelihood;
+mod piecewise;
+mod predict;
+mod quadrature;
+
+pub use likelihood::{Outcomes, Parametric};
+pub use predict::{Forecast, Quantity};
+
+use censoring::Time;
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Distribution {
+    /// Accelerated failure times. The own parameter is the log scale, if there is one.
+    Exponential,
+    Weibull,
+    LogNormal,
+    LogLogistic,
+    Gamma,
+    /// The log scale, and then Prentice's shape.
+    GeneralisedGamma,
+    /// Proportional hazards. Time is measured in the given unit, which should be a typical time.
+    WeibullHazard(f64),
+    Gompertz(f64),
+    /// With the times at which the rate changes.
+    Piecewise(Vec<f64>),
+}
+
+impl Distribution {
+    /// The number of its own parameters.
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Exponential => 0,
+            Self::GeneralisedGamma => 2,
+            Self::Piecewise(cuts) => cuts.len() + 1,
+            _ => 1,
+        }
+    }
+}
+
+/// Evaluates `$body` with `$law` as a function from a linear predictor to its [`censoring::Law`],
+/// or `$piecewise` with the `$cuts`.
+macro_rules! with_law {
+    ($distribution:expr, $own:expr, |$law:ident| $body:expr, |$cuts:ident| $piecewise:expr) => {{
+        use $crate::parametric::{Distribution, Time, jet::Jet, laws::*};
+        macro_rules! accelerated {
+            ($size:literal, $log_scale:expr, $standard:expr) => {{
+                let log_scale: Jet<$size> = $log_scale;
+                let (inverse_scale, standard) = ((-log_scale).exp(), $standard);
+                let $law = |predictor: f64| Accelerated {
+                    location: Jet::variable(predictor, 0),
+                    log_scale,
+                    inverse_scale,
+                    standard,
+                };
+                $body
+            }};
+        }
+        let own: &[f64] = $own;
+        match $distribution {
+            Distribution::Exponential => accelerated!(1, Jet::constant(0.0), ExtremeValue),
+            Distribution::Weibull => accelerated!(2, Jet::variable(own[0], 1), ExtremeValue),
+            Distribution::LogNormal => accelerated!(2, Jet::variable(own[0], 1), Normal),
+            Distribution::LogLogistic => accelerated!(2, Jet::variable(own[0], 1), Logistic),
+            Distribution::Gamma => accelerated!(
+                2,
+                Jet::variable(own[0], 1),
+                LogGamma::new(Jet::variable(own[0], 1).exp())
+            ),
+            Distribution::GeneralisedGamma => {
+                accelerated!(3, Jet::variable(own[0], 1), LogGamma::new(Jet::variable(own[1], 2)))
+            }
+            Distribution::WeibullHazard(unit) => {
+                let log_shape = Jet::<2>::variable(own[0], 1);
+                let baseline =
+                    Weibull { log_shape, shape: log_shape.exp(), unit: Time::new(*unit) };
+                let $law = |predictor: f64| Proportional {
+                    log_risk: Jet::variable(predictor, 0),
+                    baseline,
+                };
+                $body
+            }
+            Distribution::Gompertz(unit) => {
+                let baseline =
+                    Gompertz { growth: Jet::<2>::variable(own[0], 1), unit: Time::new(*unit) };
+                let $law = |predictor: f64| Proportional {
+                    log_risk: Jet::variable(predictor, 0),
+                    baseline,
+                };
+                $body
+            }
+            Distribution::Piecewise($cuts) => $piecewise,
+        }
+    }};
+}
+use with_law;
