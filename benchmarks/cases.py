@@ -48,7 +48,7 @@ CASES = [
     Case("mean_function", "deaths_220k", "mean_function", (METS,), 10, tolerance=1e-4),
     Case("cook_lawless", "deaths_220k", "cook_lawless", (METS,), 10, tolerance=1e-4),
     Case("ghosh_lin", "deaths_14k", "ghosh_lin", (METS,), 10, tolerance=1e-3),
-    Case("frailty", "recurrent_14k", "frailty", (R,), 10, tolerance=5e-3),
+    Case("frailty", "recurrent_4k", "frailty", (R,), 10, tolerance=5e-3),
     *(
         Case(f"{call}_1m", "recurrent", call, ())
         for call in ("pwp_total", "pwp_gap", "wlw", "frailty")

@@ -86,7 +86,7 @@ calls <- list(
     }
     rows <- with_states()
     read <- function(fit) {
-      c(sapply(fit[c("pstate", "std.err")], function(x) steps_at(cbind(fit$time, x[, ncol(x)]))))
+      c(sapply(unclass(fit)[c("pstate", "std.err")], function(x) steps_at(cbind(fit$time, x[, ncol(x)]))))
     }
     list(function() survfit(update(state_model, ~1), rows, id = id, istate = state), read)
   },

@@ -86,6 +86,7 @@ def illness(subjects: int) -> pd.DataFrame:
 
 
 WORKLOADS = {
+    "recurrent_4k": partial(recurrent, 4_000, 10),
     "recurrent_14k": partial(recurrent, 14_000, 10),
     "cox_days": partial(cohort, 1_000_000, 10),
     "cox_continuous": partial(cohort, 1_000_000, 10, in_days=False),

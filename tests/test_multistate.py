@@ -339,3 +339,17 @@ def test_freq_equals_repeating_rows(causes):
 def test_an_unknown_cause_lists_the_causes(causes):
     with pytest.raises(rs.DataError, match="causes are: 1 and 2"):
         rs.FineGray(f"{OUTCOME} ~ x", 3).fit(causes)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"weights": "w"}, {"freq": "n"}], ids=str)
+@pytest.mark.parametrize("tied", [True, False])
+def test_rows_without_entry_match_rows_that_all_enter_at_zero(keywords, tied):
+    data = simulate.illness(4, 200, tied, late=False).query("start == 0")
+    # Some leave before the first transition, and so have no part in the initial probabilities.
+    early = data.id % 9 == 0
+    data = data.assign(stop=data.stop.mask(early, 1e-6), to=data.to.mask(early, 0), n=data.site + 1)
+    found, expected = (
+        rs.AalenJohansen(f"Surv({times}, to) ~ z", state="state", **keywords).fit(data).table()
+        for times in ("stop", "start, stop")
+    )
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-8, atol=1e-9)

@@ -106,8 +106,9 @@ class States:
         That is among those at risk at `start`, or if nobody is, just before the first transition.
         """
         size, shares = len(self.labels), np.zeros(len(rows.exit))
-        if from_state is not None:
-            return np.tile(np.eye(size)[self.code(from_state, "from_state")], rows.strata), shares
+        if from_state is not None or (self.occupied == self.occupied[0]).all():
+            code = self.occupied[0] if from_state is None else self.code(from_state, "from_state")
+            return np.tile(np.eye(size)[code], rows.strata), shares
         stratum = (
             np.zeros(len(shares), np.intp) if rows.stratum is None else rows.stratum.astype(np.intp)
         )

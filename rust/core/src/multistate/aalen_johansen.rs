@@ -14,7 +14,8 @@ pub struct States<'a> {
     pub entered: &'a [u32],
     /// For each stratum and then each state, the probability before the first transition.
     pub initial: &'a [f64],
-    /// Each row's share of its stratum's `initial`, for each unit of its weight.
+    /// Each row's share of its stratum's `initial`, for each unit of its weight. It is the same for
+    /// all that have one.
     pub initial_shares: &'a [f64],
 }
 
@@ -29,6 +30,7 @@ pub struct Process<'a> {
     /// The states that are ever left, and each state's place among them.
     pub(super) leavable: Vec<usize>,
     pub(super) place: Vec<Option<usize>>,
+    has_entry: bool,
 }
 
 /// For each stratum, then each state, then each of the stratum's exit times.
@@ -138,7 +140,8 @@ impl<'a> Process<'a> {
         let place = (0..states.count)
             .map(|state| leavable.iter().position(|&other| other == state))
             .collect();
-        Ok(Self { sets, times: rows.times, states, occupied, entered, leavable, place })
+        let has_entry = rows.entry.is_some();
+        Ok(Self { sets, times: rows.times, states, occupied, entered, leavable, place, has_entry })
     }
 
     pub(super) fn initial(&self, stratum: usize) -> &[f64] {
@@ -175,6 +178,22 @@ impl<'a> Process<'a> {
         }
     }
 
+    /// Independent rows that begin together in one state have the same influence until they leave.
+    fn pool(&self, position: usize) -> usize {
+        let has_share = self.states.initial_shares[self.sets.order()[position] as usize] != 0.0;
+        2 * self.occupied[position] as usize + usize::from(has_share)
+    }
+
+    /// For each pool of a stratum, one of its rows, and the sum of the squares of their scales.
+    fn pools(&self, stratum: usize, clusters: &Clusters, pools: &[u32]) -> Vec<(usize, f64)> {
+        let mut found = vec![None; 2 * self.states.count];
+        for at in self.sets.rows_of(stratum) {
+            found[pools[at] as usize].get_or_insert((at, 0.0)).1 +=
+                clusters.scale(&self.sets, at).powi(2);
+        }
+        found.into_iter().flatten().collect()
+    }
+
     /// Rows marked `continued` go on in another row, so that their end is no censoring.
     pub fn estimate(&self, clusters: &Clusters, continued: Option<&[bool]>) -> Occupation {
         let (sets, count) = (&self.sets, self.states.count);
@@ -190,17 +209,32 @@ impl<'a> Process<'a> {
             initial_error: Vec::new(),
         };
         let shape = Steps::new(count, &self.leavable, self.leavable.len());
-        let mut influence = Propagation::new(shape, clusters.count(sets), None);
+        let pooled = clusters.codes.is_none() && !self.has_entry;
+        let mut influence =
+            Propagation::new(shape, if pooled { 2 * count } else { clusters.count(sets) }, None);
         let mut change = vec![0.0; count + self.leavable.len()];
-        let units = parallel::tabulate(sets.rows(), |at| clusters.of(sets, at) as u32);
+        let units = parallel::tabulate(sets.rows(), |at| {
+            if pooled { self.pool(at) as u32 } else { clusters.of(sets, at) as u32 }
+        });
         let error =
             |influence: &Propagation, state: usize| influence.variance(state).max(0.0).sqrt();
         for stratum in 0..sets.strata() {
             influence.reset();
             change.fill(0.0);
-            for at in sets.rows_of(stratum) {
-                if self.initial_influence(stratum, at, &mut change[..count]) {
-                    influence.add(units[at] as usize, clusters.scale(sets, at), &change);
+            if pooled {
+                for (at, squares) in self.pools(stratum, clusters, &units) {
+                    change.fill(0.0);
+                    self.initial_influence(stratum, at, &mut change[..count]);
+                    if let Some(place) = self.place[self.occupied[at] as usize] {
+                        change[count + place] = 1.0;
+                    }
+                    influence.add_to_pool(units[at] as usize, squares, &change);
+                }
+            } else {
+                for at in sets.rows_of(stratum) {
+                    if self.initial_influence(stratum, at, &mut change[..count]) {
+                        influence.add(units[at] as usize, clusters.scale(sets, at), &change);
+                    }
                 }
             }
             table.initial_error.extend((0..count).map(|state| error(&influence, state)));
@@ -217,9 +251,16 @@ impl<'a> Process<'a> {
                         change[self.occupied[at] as usize] -= jump;
                         change[self.entered[at] as usize] += jump;
                     }
-                    influence.add(units[at] as usize, clusters.scale(sets, at), &change);
+                    let (unit, scale) = (units[at] as usize, clusters.scale(sets, at));
+                    if pooled {
+                        influence.leave_pool(unit, scale * scale, &change);
+                    } else {
+                        influence.add(unit, scale, &change);
+                    }
                 };
-                sets.arriving(stratum, slot).for_each(|at| add(&mut influence, at, 1.0, 0.0));
+                if !pooled {
+                    sets.arriving(stratum, slot).for_each(|at| add(&mut influence, at, 1.0, 0.0));
+                }
                 walker.pass(slot);
                 let has_events = !sets.events(slot).is_empty();
                 if has_events {

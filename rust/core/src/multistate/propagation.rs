@@ -132,6 +132,33 @@ impl<'a> Propagation<'a> {
 
     /// Adds `scale * change` to a cluster's vector.
     pub fn add(&mut self, cluster: usize, scale: f64, change: &[f64]) {
+        self.catch_up(cluster);
+        let width = self.shape.width();
+        self.add_to_products(cluster, scale, 1.0, change);
+        add_scaled(&mut self.vectors[cluster * width..][..width], scale, change);
+        if let Some(loadings) = self.loadings {
+            for (sum, loading) in self.loaded.chunks_exact_mut(width).zip(loadings.row(cluster)) {
+                add_scaled(sum, scale * loading, change);
+            }
+        }
+    }
+
+    /// A pool stands for many clusters whose vectors are multiples of its own, and `squares` sums the
+    /// squares of those multiples. This changes all of them. Pools have no loadings.
+    pub fn add_to_pool(&mut self, pool: usize, squares: f64, change: &[f64]) {
+        self.leave_pool(pool, squares, change);
+        let width = self.shape.width();
+        add_scaled(&mut self.vectors[pool * width..][..width], 1.0, change);
+    }
+
+    /// Some of a pool's clusters change, for the last time.
+    pub fn leave_pool(&mut self, pool: usize, squares: f64, change: &[f64]) {
+        self.catch_up(pool);
+        self.add_to_products(pool, 1.0, squares, change);
+    }
+
+    #[inline(always)]
+    fn catch_up(&mut self, cluster: usize) {
         let (width, size, now) = (self.shape.width(), self.shape.size(), self.parent.len() as u32);
         let since = std::mem::replace(&mut self.current[cluster], now);
         if since == UNTOUCHED {
@@ -145,19 +172,18 @@ impl<'a> Propagation<'a> {
                 &mut self.scratch,
             );
         }
-        let vector = &mut self.vectors[cluster * width..][..width];
-        // (v + c)(v + c)' - v v' is c m' + m c', with m halfway between.
-        add_scaled(vector, 0.5 * scale, change);
+    }
+
+    /// `(v + c)(v + c)' - v v'` is `c m' + m c'`, with `m` halfway between.
+    #[inline(always)]
+    fn add_to_products(&mut self, cluster: usize, scale: f64, copies: f64, change: &[f64]) {
+        let width = self.shape.width();
+        let vector = &self.vectors[cluster * width..][..width];
         for (i, &amount) in change.iter().enumerate().filter(|(_, amount)| **amount != 0.0) {
-            for (j, &middle) in vector.iter().enumerate() {
-                self.products[i * width + j] += scale * amount * middle;
-                self.products[j * width + i] += scale * amount * middle;
-            }
-        }
-        add_scaled(vector, 0.5 * scale, change);
-        if let Some(loadings) = self.loadings {
-            for (sum, loading) in self.loaded.chunks_exact_mut(width).zip(loadings.row(cluster)) {
-                add_scaled(sum, scale * loading, change);
+            for (j, (&before, &step)) in vector.iter().zip(change).enumerate() {
+                let product = copies * scale * amount * (before + 0.5 * scale * step);
+                self.products[i * width + j] += product;
+                self.products[j * width + i] += product;
             }
         }
     }
