@@ -9,7 +9,8 @@ from estimators import ESTIMATORS
 @pytest.fixture
 def trial():
     """Simulated recurrent events with ties, late entry, gaps, strata, weights and clusters."""
-    return pd.read_csv(Path(__file__).parent / "fixtures" / "trial.csv")
+    rows = pd.read_csv(Path(__file__).parent / "fixtures" / "trial.csv")
+    return rows.assign(death=(~rows.id.duplicated(keep="last") & (rows.id % 3 == 0)).astype(int))
 
 
 @pytest.fixture

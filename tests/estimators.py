@@ -1,10 +1,13 @@
 """Every estimator, reduced to the numbers that it gives. Invariants are run over this one list."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pytest
 import riskset as rs
 
 OUTCOME = "Surv(start, stop, event)"
@@ -16,15 +19,31 @@ class Estimator:
     make: Callable[..., Any]
     right: str
     numbers: Callable[[Any], Any]
-    # The keywords that it refuses.
+    # The keywords that it refuses, and which of these features it lacks. "start": takes entry times.
+    # "no start": can do without them. "binary": has a 0/1 event, not a state. "anonymous": can do
+    # without `id`. "repeats": allows rows after an event. "ranks": uses only the order of the times.
     without: tuple[str, ...] = ()
 
+    def require(self, *features):
+        if lacking := set(features) & set(self.without):
+            pytest.skip(f"{self.name} has no {' or '.join(lacking)}")
+
+    @property
+    def is_regression(self):
+        return "x" in self.right.split()
+
     def fit(self, data, outcome=OUTCOME, **keywords):
+        if "start" in self.without:
+            outcome = re.sub(r"\(([^,]*), ([^,]*, )", r"(\2", outcome)
+        if "anonymous" in self.without:
+            keywords = {"id": "id"} | keywords
         return self.make(f"{outcome} ~ {self.right}", data, **keywords)
 
+    def flat(self, fit):
+        return np.concatenate([np.ravel(np.asarray(p, dtype=float)) for p in self.numbers(fit)])
+
     def __call__(self, data, outcome=OUTCOME, **keywords):
-        parts = self.numbers(self.fit(data, outcome, **keywords))
-        return np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in parts])
+        return self.flat(self.fit(data, outcome, **keywords))
 
 
 def fitted(model, **fixed):
@@ -35,6 +54,16 @@ def curve_numbers(fit):
     return [
         fit.table().query("events > 0")[["estimate", "std_error", "lower", "at_risk", "events"]]
     ]
+
+
+def step_numbers(fit):
+    return [
+        fit.table().query("std_error > 0").drop_duplicates("estimate")[["estimate", "std_error"]]
+    ]
+
+
+def coefficients(fit):
+    return [fit.coef, fit.cov, fit.loglik]
 
 
 def cox_numbers(fit):
@@ -51,6 +80,8 @@ def rank_test(weighting):
 
 
 REGRESSION = "x + z + grade + strata(site) + offset(off)"
+PLAIN = "x + z + grade + offset(off)"
+HISTORIES, UNWEIGHTED = ("anonymous", "no start"), ("weights", "robust", "cluster")
 ESTIMATORS = [
     Estimator("kaplan-meier", fitted(rs.KaplanMeier), "z", curve_numbers),
     Estimator("nelson-aalen", fitted(rs.NelsonAalen), "z", curve_numbers),
@@ -59,13 +90,40 @@ ESTIMATORS = [
     Estimator("efron", fitted(rs.CoxPH), REGRESSION, cox_numbers),
     Estimator("breslow", fitted(rs.CoxPH, ties="breslow"), REGRESSION, cox_numbers),
     Estimator("discrete", fitted(rs.CoxPH, ties="discrete"), REGRESSION, cox_numbers, ("weights",)),
-    Estimator(
-        "marginal",
-        fitted(rs.CoxPH, ties="marginal"),
-        REGRESSION,
-        cox_numbers,
-        ("weights", "robust", "cluster"),
-    ),
+    Estimator("marginal", fitted(rs.CoxPH, ties="marginal"), REGRESSION, cox_numbers, UNWEIGHTED),
     Estimator("firth", fitted(rs.CoxPH, firth=True), "x + z", cox_numbers),
     Estimator("after the fit", fitted(rs.CoxPH), REGRESSION, diagnostic_numbers),
+    Estimator("andersen-gill", fitted(rs.AndersenGill), REGRESSION, cox_numbers, HISTORIES),
+    Estimator("pwp", fitted(rs.PWP, timescale="gap"), REGRESSION, cox_numbers, HISTORIES),
+    Estimator("wlw", fitted(rs.WLW, max_episode=50), PLAIN, cox_numbers, HISTORIES),
+    Estimator("mean function", fitted(rs.MeanFunction), "z", curve_numbers, HISTORIES),
+    Estimator(
+        "cook-lawless", fitted(rs.MeanFunction, terminal="death"), "z", curve_numbers, HISTORIES
+    ),
+    Estimator("ghosh-lin", fitted(rs.GhoshLin, terminal="death"), PLAIN, coefficients, HISTORIES),
+    Estimator("frailty", fitted(rs.SharedFrailty), PLAIN, coefficients, ("anonymous", *UNWEIGHTED)),
+    Estimator("aalen-johansen", fitted(rs.AalenJohansen), "z", curve_numbers, ("binary",)),
+    Estimator("multi-state cox", fitted(rs.MultiStateCox), REGRESSION, coefficients, ("binary",)),
+    Estimator(
+        "fine-gray", fitted(rs.FineGray, cause=1), PLAIN, coefficients, ("binary", "repeats")
+    ),
+    Estimator(
+        "gray", partial(rs.gray_test, cause=1), "z", tuple, ("binary", "repeats", *UNWEIGHTED)
+    ),
+    Estimator("weibull", fitted(rs.AFT), PLAIN, coefficients, ("ranks",)),
+    Estimator(
+        "gompertz", fitted(rs.ParametricPH, dist="gompertz"), PLAIN, coefficients, ("ranks",)
+    ),
+    Estimator(
+        "piecewise",
+        fitted(rs.ParametricPH, dist="piecewise", cuts=[6]),
+        PLAIN,
+        coefficients,
+        ("ranks",),
+    ),
+    Estimator("additive", fitted(rs.AalenAdditive), "x + z", lambda fit: [fit.table().iloc[:, 2:]]),
+    Estimator(
+        "life table", fitted(rs.LifeTable, breaks=[0, 5, 10, 15]), "z", curve_numbers, ("ranks",)
+    ),
+    Estimator("turnbull", fitted(rs.Turnbull), "z", step_numbers, ("start",)),
 ]

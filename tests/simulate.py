@@ -25,6 +25,8 @@ def rows(seed, size=120, tied=True, sites=2):
             "w": rng.uniform(0.2, 3, size),
             "count": rng.integers(1, 4, size),
             "off": rng.normal(0, 0.3, size),
+            "id": np.arange(size),
+            "death": (np.arange(size) % 4 == 0).astype(int),
         }
     )
 

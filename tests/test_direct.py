@@ -131,3 +131,31 @@ def test_a_huge_weight_leaves_no_trace_once_it_has_gone():
     pd.testing.assert_frame_equal(
         model.fit(visited).at(times), model.fit(data).at(times), rtol=1e-10
     )
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron", "discrete", "marginal"])
+@pytest.mark.parametrize(
+    "change",
+    [lambda d: d.assign(event=(d.index == 5) * 1), lambda d: d.assign(start=0, stop=1, event=1)],
+    ids=["one event", "all fail together"],
+)
+def test_likelihoods_of_degenerate_samples(change, ties):
+    data = change(simulate.rows(1, 30))
+    model = rs.CoxPH("Surv(start, stop, event) ~ x", ties, 0, [0.7])
+    if data.event.all() and ties in ("discrete", "marginal"):
+        with pytest.warns(rs.DataWarning, match="No coefficient can be estimated"):
+            assert model.fit(data).loglik == 0
+    else:
+        slow = direct.cox(data, ["x"], np.array([0.7]), "efron" if ties == "efron" else "breslow")
+        assert_allclose(model.fit(data).loglik, slow.loglik, rtol=1e-10)
+        assert_allclose(model.fit(data).se ** -2, slow.information[0], rtol=1e-10)
+
+
+def test_one_row():
+    data = {"t": [3], "x": [2.0]}
+    with pytest.warns(rs.DataWarning, match="No coefficient can be estimated for `x`"):
+        fit = rs.CoxPH("Surv(t) ~ x").fit(data)
+    assert (fit.loglik, fit.residuals().item()) == (0, 0)
+    assert_allclose(fit.baseline().matrix([2, 3]), [[1, np.exp(-1)]])
+    assert_allclose(rs.KaplanMeier("Surv(t) ~ 1").fit(data).matrix([2, 3]), [[1, 0]])
+    assert_allclose(rs.AFT("Surv(t) ~ 1", "exponential").fit(data).coef, np.log(3))

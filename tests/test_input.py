@@ -1,6 +1,8 @@
 """Data as people have it, run over every estimator."""
 
 import decimal
+import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,8 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import riskset as rs
+import simulate
+from estimators import ESTIMATORS, OUTCOME
 from numpy.testing import assert_allclose
 
 DAY = pd.Timedelta(days=1)
@@ -35,7 +39,7 @@ FORMS = {
     "big-endian": lambda d: dict(d.items()) | {"x": d.x.to_numpy().astype(">f8")},
     "timedelta": lambda d: d.assign(start=d.start * DAY, stop=d.stop * DAY),
     "repeated index": lambda d: d.set_index("family"),
-    "multi-index": lambda d: d.set_index(["family", "id"]),
+    "multi-index": lambda d: d.set_index(["family", "id"], drop=False),
     "unused missing": lambda d: d.assign(note=None, other=np.inf),
     "lists": lambda d: d.to_dict("list"),
     "strided": read_only_and_strided,
@@ -49,6 +53,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_other_forms_of_the_same_data(estimator, trial, form):
+    estimator.require(*["ranks"] * (form in ("epoch seconds", "rounding noise")))
     assert_allclose(estimator(FORMS[form](trial)), estimator(trial), rtol=1e-7)
 
 
@@ -58,7 +63,7 @@ def test_differences_of_dates_are_days(estimator, trial):
         born=origin.dt.date, a=origin + trial.start * DAY, b=origin + trial.stop * DAY
     )
     assert_allclose(estimator(dated, "Surv(a - born, b - born, event)"), estimator(trial))
-    with pytest.raises(rs.DataError, match=r"`a` holds dates.*Subtract an origin"):
+    with pytest.raises(rs.DataError, match=r"`[ab]` holds dates.*Subtract an origin"):
         estimator(dated, "Surv(a, b, event)")
 
 
@@ -90,14 +95,21 @@ REFUSED = {
 }
 
 
+NEEDS = dict.fromkeys(["one-two", "text event", "stray code"], "binary") | dict.fromkeys(
+    ["reversed", "overlap"], "start"
+)
+
+
 @pytest.mark.parametrize("fault", REFUSED)
 def test_refusals_name_the_cause(estimator, trial, fault):
     change, message = REFUSED[fault]
+    estimator.require(NEEDS.get(fault))
     with pytest.raises(rs.DataError, match=message):
         estimator(change(trial.assign(count=1)), freq="count", id="id")
 
 
 def test_negative_times_need_a_start(estimator, trial):
+    estimator.require("no start")
     with pytest.raises(rs.DataError, match=r"`stop` is negative \(-3\) in row 7"):
         estimator(at_row_7("stop", -3)(trial), "Surv(stop, event)")
 
@@ -106,6 +118,11 @@ def test_negative_times_need_a_start(estimator, trial):
     "form", [lambda d: d, FORMS["nullable"], FORMS["object"], FORMS["arrow-backed"]]
 )
 def test_missing_rows_are_dropped_with_one_warning(estimator, trial, form):
+    # Rows 1 and 3 end their subjects' histories, so no later row depends on them.
+    last = trial.drop_duplicates("id", keep="last").index[:2]
+    trial = trial.loc[
+        [0, last[0], 2, last[1], *trial.index.difference([0, 2, *last])]
+    ].reset_index()
     holed = trial.assign(event=trial.event.mask(trial.index == 3), z=trial.z.mask(trial.index == 1))
     holed, outcome = (
         form(holed.set_axis("r" + holed.index.astype(str))),
@@ -117,17 +134,13 @@ def test_missing_rows_are_dropped_with_one_warning(estimator, trial, form):
     assert fit.dropped.to_dict() == {"r1": "missing value in z", "r3": "missing value in event"}
     assert fit.n_rows == len(trial) - 2
     assert "2 rows: missing value in" in repr(fit)
-    assert_allclose(
-        *(
-            np.ravel(next(iter(estimator.numbers(f))))
-            for f in (fit, estimator.fit(trial.drop([1, 3])))
-        )
-    )
+    assert_allclose(estimator.flat(fit), estimator(trial.drop([1, 3])))
     with pytest.raises(rs.DataError, match="missing value in event"):
         estimator.fit(holed, outcome, missing="raise")
 
 
 def test_rows_without_time_at_risk_are_dropped_and_their_events_counted(estimator, trial):
+    estimator.require("start", "binary")
     extra = trial.head(2).assign(start=0.3, stop=[0.3, 0.1 + 0.2], event=1)
     with pytest.warns(rs.DataWarning, match="Left out 2 rows with no time at risk.* 2 events"):
         assert_allclose(estimator(pd.concat([trial, extra])), estimator(trial))
@@ -135,11 +148,11 @@ def test_rows_without_time_at_risk_are_dropped_and_their_events_counted(estimato
 
 @pytest.mark.parametrize("keyword", ["freq", "weights"])
 def test_zero_weight_is_an_absent_row(estimator, trial, keyword):
-    if keyword not in estimator.without:
-        trial = trial.assign(n=2)
-        ghost = trial.head(1).assign(n=0, grade="ghost", z=7, stop=1e6)
-        with_ghost = estimator(pd.concat([trial, ghost]), **{keyword: "n"})
-        assert_allclose(with_ghost, estimator(trial, **{keyword: "n"}))
+    estimator.require(keyword)
+    trial = trial.assign(n=2)
+    ghost = trial.head(1).assign(n=0, grade="ghost", z=7, stop=1e6)
+    with_ghost = estimator(pd.concat([trial, ghost]), **{keyword: "n"})
+    assert_allclose(with_ghost, estimator(trial, **{keyword: "n"}))
 
 
 def test_unknown_column_suggests_the_nearest(estimator, trial):
@@ -149,6 +162,8 @@ def test_unknown_column_suggests_the_nearest(estimator, trial):
         estimator(trial.rename(columns={"stop": " Stop"}))
     with pytest.raises(rs.FormulaError, match="no column `famly`. Did you mean `family`"):
         estimator(trial, id="famly")
+    with pytest.raises(rs.FormulaError, match="no column `id`. It is in the index"):
+        estimator(trial.set_index("id"), id="id")
 
 
 def test_text_is_never_quietly_compared_with_a_number(estimator, trial):
@@ -157,25 +172,138 @@ def test_text_is_never_quietly_compared_with_a_number(estimator, trial):
     with pytest.raises(rs.DataError, match="compares the numbers in `event` with text"):
         estimator(trial, "Surv(start, stop, event != '0')")
     spelt = trial.assign(event=trial.event.map({0: "Alive", 1: "Dead"}))
-    with pytest.warns(rs.DataWarning, match="`event` is never 'alive', but it does have 'Alive'"):
-        estimator(spelt, "Surv(start, stop, event != 'alive')")
+    said = warnings_of(lambda: estimator(spelt, "Surv(start, stop, event != 'alive')"))[1]
+    assert "`event` is never 'alive', but it does have 'Alive'" in said
 
 
-def test_no_events(trial):
-    formula = "Surv(start, stop, grade == 'dead') ~ z"
-    with pytest.warns(rs.DataWarning, match="flat"):
-        assert (rs.KaplanMeier(formula).fit(trial).table().estimate == 1).all()
-    for refused in (rs.CoxPH(formula).fit, lambda data: rs.logrank_test(formula, data)):
+def test_no_events_give_flat_curves_or_a_refusal(estimator, trial):
+    outcome = "Surv(start, stop, grade == 'dead')"
+    if estimator.is_regression or isinstance(estimator.fit(trial), rs.TestResult):
         with pytest.raises(rs.DataError, match="grade == 'dead'"):
-            refused(trial)
+            estimator.fit(trial, outcome)
+    else:
+        with pytest.warns(rs.DataWarning, match="flat"):
+            assert estimator.fit(trial, outcome).table().estimate.isin([0, 1]).all()
 
 
-def test_doubtful_levels_are_named(trial):
-    model = rs.KaplanMeier("Surv(stop, event) ~ grade")
-    with pytest.warns(rs.DataWarning, match="differ only in case or outer spaces: 'A ' / 'a'"):
-        model.fit(at_row_7("grade", "A ")(trial))
-    with pytest.warns(rs.DataWarning, match="'n/a' as a level"):
-        model.fit(at_row_7("grade", "n/a")(trial))
+def with_terms(estimator, right):
+    return replace(estimator, right=f"x + {right}" if estimator.is_regression else right)
+
+
+def warnings_of(call):
+    with pytest.warns((rs.DataWarning, rs.ConvergenceWarning)) as caught:
+        result = call()
+    return result, " ".join(str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    "level, message",
+    [("A ", "differ only in case or outer spaces: 'A ' / 'a'"), ("n/a", "'n/a' as a level")],
+)
+def test_doubtful_levels_are_named(estimator, trial, level, message):
+    data = trial.assign(grade=trial.grade.mask(trial.id % 5 == 0, level))
+    assert message in warnings_of(lambda: with_terms(estimator, "grade").fit(data))[1]
+
+
+@pytest.mark.parametrize(
+    "name", ["my arm", "âge", "class", "time", "estimate", "state", "<script>$_"]
+)
+def test_awkward_column_names(estimator, trial, name):
+    fit = with_terms(estimator, f"`{name}`").fit(trial.rename(columns={"z": name}))
+    plain = with_terms(estimator, "z")
+    assert_allclose(estimator.flat(fit), plain(trial))
+    assert name in repr(fit)
+    assert "<script>" not in fit._repr_html_()
+    if name in ("time", "estimate") and isinstance(fit, rs.Curves) and not estimator.is_regression:
+        assert set(fit.table()[f"{name}_group"]) == {0, 1}
+
+
+def test_negative_weights(estimator, trial):
+    estimator.require("weights")
+    with pytest.raises(rs.DataError, match=r"`w` is negative \(-1\) in row 7"):
+        estimator(at_row_7("w", -1)(trial), weights="w")
+
+
+def test_a_group_or_stratum_without_events(estimator, trial):
+    data = trial.assign(event=trial.event * (trial.site != 2))
+    if "strata(site)" in estimator.right and estimator.name != "after the fit":
+        assert_allclose(estimator(data), estimator(data.query("site != 2")), rtol=1e-7)
+    elif not estimator.is_regression:
+        assert np.isfinite(with_terms(estimator, "site")(data)[:3]).all()
+    else:
+        pytest.skip("It has neither groups nor strata.")
+
+
+@pytest.fixture(params=[e for e in ESTIMATORS if e.is_regression], ids=lambda e: e.name)
+def regression(request):
+    return request.param
+
+
+@pytest.mark.parametrize(
+    "value, message",
+    [
+        ("61,5", "text that is not a number \\('61,5'"),
+        ("1 200", "'1 200'"),
+        (".", r"\('\.'\)"),
+        ("n/a", "'n/a'"),
+        (np.inf, r"is infinite \(inf\) in row 7"),
+    ],
+)
+def test_odd_values_in_a_covariate(regression, trial, value, message):
+    with pytest.raises(rs.DataError, match=f"`x` .*{message}"):
+        regression(at_row_7("x", value)(trial))
+
+
+def test_redundant_columns_get_nan_and_a_warning(regression, trial):
+    data = trial.eval("twice = 2 * x").assign(one=1.0)
+    fit, said = warnings_of(lambda: with_terms(regression, "twice + one").fit(data))
+    assert re.search("`twice.*` and `one.*`", said)
+    estimates = fit.coef if hasattr(fit, "coef") else fit.matrix([9])[9]
+    assert estimates.isna().tolist()[-3:] == [False, True, True]
+
+
+def test_a_covariate_that_uses_the_exit_time(regression, trial):
+    assert "use tt()" in warnings_of(lambda: with_terms(regression, "z:log(stop)").fit(trial))[1]
+
+
+def test_an_id_as_a_factor_is_refused(regression):
+    with pytest.raises(rs.DataError, match=r"limit is 2,000. `C\(id\)` alone has 2,999 columns"):
+        with_terms(regression, "C(id)").fit(simulate.rows(1, 3000))
+
+
+def predicted(fit, new):
+    if isinstance(fit, rs.Curves):
+        pytest.skip("It takes no new rows.")
+    curves = fit.probabilities(new) if isinstance(fit, rs.MultiStateCoxFit) else fit.survival(new)
+    return curves.at([4, 9])[["estimate", "std_error"]].to_numpy().reshape(len(new), -1)
+
+
+@pytest.mark.parametrize("scale, shift", [(1e9, 0), (1e-9, 0), (1, 1e9)])
+def test_covariates_of_any_size(regression, trial, scale, shift):
+    data = trial.assign(x=(trial.x * 8).round() / 8, episode=1)
+    moved = data.assign(x=data.x * scale + shift)
+    fit, other = regression.fit(data), regression.fit(moved)
+    tests = [f.term_tests().drop("Intercept", errors="ignore") for f in (fit, other)]
+    assert_allclose(*tests, rtol=1e-6)
+    assert_allclose(predicted(other, moved[:4]), predicted(fit, data[:4]), rtol=1e-6)
+
+
+def test_new_rows_with_unseen_or_missing_values(regression, trial):
+    fit, new = with_terms(regression, "grade").fit(trial), trial[:3].assign(episode=1)
+    found = predicted(fit, new.assign(x=[1, np.nan, 2]))
+    assert np.isnan(found[1]).all() and np.isfinite(found[[0, 2]]).all()
+    with pytest.raises(rs.DataError, match="`grade` has 'd' in row 1"):
+        predicted(fit, new.assign(grade=["a", "d", "a"]))
+
+
+def test_residuals_come_back_on_any_index(regression, trial):
+    data = trial.sample(frac=1, random_state=1).set_index(["site", "family"], drop=False)
+    fit = regression.fit(data)
+    if not hasattr(fit, "residuals") or regression.name == "wlw":
+        pytest.skip("It has no residual for each row.")
+    assert fit.residuals().index.equals(data.index)
+    in_order = regression.fit(trial).residuals().sample(frac=1, random_state=1)
+    assert_allclose(fit.residuals(), in_order, atol=1e-7)
 
 
 def test_a_curve_stuck_at_zero_points_to_start_time():
@@ -198,3 +326,54 @@ def test_large_ids_stay_distinct_beside_a_missing_one(trial):
     with pytest.warns(rs.DataWarning):
         fit = rs.AndersenGill("Surv(start, stop, event) ~ x", "id").fit(trial.assign(id=ids))
     assert fit.n_subjects == trial.id[1:].nunique()
+
+
+def from_log(rows):
+    log = rs.episodes(
+        {"id": np.arange(1, 200), "end": np.full(199, 500)}, rows, "id", "end", "stop"
+    )
+    return log[["id", "start", "stop", "event", "x"]]
+
+
+MEASURED = {"id": [1, 2, 2], "t": [8, 3, 9], "dose": [1.0, 2.0, 3.0]}
+BUILDERS = {
+    "episodes": from_log,
+    "split": lambda d: rs.split(d, [5, 12])[NUMBERS],
+    "add_covariate": lambda d: rs.add_covariate(d, MEASURED, "id", "t", "dose", 0)[
+        [*NUMBERS, "dose"]
+    ],
+    "check_intervals": lambda d: rs.check_intervals(OUTCOME, d, "id")[["id", "start", "stop"]],
+}
+
+
+def built(builder, data):
+    rows = BUILDERS[builder](data).astype(float)
+    return rows.sort_values(list(rows.columns)).to_numpy()
+
+
+@pytest.mark.parametrize("form", sorted(FORMS.keys() - {"epoch seconds", "rounding noise"}))
+@pytest.mark.parametrize("builder", BUILDERS)
+def test_builders_take_other_forms_of_the_same_data(builder, trial, form):
+    assert_allclose(built(builder, FORMS[form](trial)), built(builder, trial))
+
+
+@pytest.mark.parametrize("fault", ["decimal comma", "dot", "numerals", "text dates", "infinite"])
+@pytest.mark.parametrize("builder", BUILDERS)
+def test_builders_name_the_cause(builder, trial, fault):
+    change, message = REFUSED[fault]
+    with pytest.raises(rs.DataError, match=message):
+        built(builder, change(trial))
+
+
+@pytest.mark.parametrize("builder", BUILDERS)
+def test_builders_report_empty_rows_and_leave_the_data_alone(builder, trial):
+    padded = trial.reindex([*trial.index, 998, 999])
+    before = padded.copy()
+    if builder == "check_intervals":
+        assert rs.check_intervals(OUTCOME, padded, "id").query(
+            "problem == 'missing'"
+        ).row.tolist() == [998, 999]
+    else:
+        with pytest.warns(rs.DataWarning, match="2 .* left out.*rows 998 and 999"):
+            assert_allclose(built(builder, padded), built(builder, trial))
+    pd.testing.assert_frame_equal(padded, before)

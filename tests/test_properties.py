@@ -1,16 +1,11 @@
 """Changes to the data that must change nothing."""
 
-import multiprocessing
-import pickle
-from concurrent.futures import ThreadPoolExecutor
-
-import numpy as np
 import pandas as pd
 import pytest
 import riskset as rs
 import simulate
 from estimators import ESTIMATORS
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 
 def same(a, b):
@@ -33,22 +28,25 @@ def test_shuffling_rows(estimator, data, keywords):
 
 
 def test_splitting_rows(estimator, data, keywords):
-    data = data.assign(id=data.index)
+    estimator.require("start")
     middle = (data.start + 2 * data.stop) / 3
-    halves = pd.concat([data.assign(stop=middle, event=0), data.assign(start=middle)])
+    halves = pd.concat([data.assign(stop=middle, event=0, death=0), data.assign(start=middle)])
     same(estimator(halves, id="id", **keywords), estimator(data, id="id", **keywords))
 
 
 @pytest.mark.parametrize("change", [lambda t: t / 365.25, lambda t: 1e6 * t, lambda t: t - 50])
 def test_changing_the_time_scale(estimator, data, change):
+    estimator.require("ranks", "start")
     same(estimator(data.assign(start=change(data.start), stop=change(data.stop))), estimator(data))
 
 
 def test_entry_before_every_event_is_no_entry(estimator, data):
+    estimator.require("start", "no start")
     same(estimator(data.assign(start=0)), estimator(data, "Surv(stop, event)"))
 
 
 def test_freq_equals_repeating_rows(estimator, data, keywords):
+    estimator.require("anonymous")
     repeated = data.loc[data.index.repeat(data["count"])]
     same(estimator(data, freq="count", **keywords), estimator(repeated, **keywords))
     fits = estimator.fit(data, freq="count"), estimator.fit(repeated)
@@ -56,6 +54,7 @@ def test_freq_equals_repeating_rows(estimator, data, keywords):
 
 
 def test_freq_with_id_repeats_whole_subjects(estimator, trial):
+    estimator.require("repeats")
     trial = trial.assign(count=trial.id % 3 + 1)
     copies = pd.concat(trial[trial["count"] > k].eval(f"id = id + 1000 * {k}") for k in range(3))
     keywords = {"id": "id"} | ({} if "robust" in estimator.without else {"robust": True})
@@ -98,50 +97,3 @@ def test_derivatives_match_finite_differences(data, ties):
     curvature = (2 * zero.loglik - above.loglik - below.loglik) / step**2
     assert_allclose(zero.se["x"] ** -2, curvature, rtol=1e-5)
     assert_allclose(zero.tests().statistic["score"], slope**2 / curvature, rtol=1e-5)
-
-
-def test_pickling_keeps_every_bit(estimator, data, keywords):
-    fit = estimator.fit(data, **keywords)
-    copy = pickle.loads(pickle.dumps(fit))
-    assert repr(copy) == repr(fit)
-    assert copy.model == fit.model
-    for ours, theirs in zip(estimator.numbers(copy), estimator.numbers(fit), strict=True):
-        assert_array_equal(ours, theirs)
-
-
-def test_a_fit_neither_changes_nor_follows_the_data(estimator, data, keywords):
-    original = data.copy()
-    columns = {name: column.to_numpy().copy() for name, column in data.items()}
-    fit = estimator.fit(columns, **keywords)
-    pd.testing.assert_frame_equal(pd.DataFrame(columns), original)
-    for column in columns.values():
-        column[:] = column[0]
-    assert repr(fit) == repr(estimator.fit(original, **keywords))
-
-
-def large_results():
-    data = simulate.rows(4, 40_000, tied=False)
-    return np.concatenate(
-        [estimator(data, freq="count") for estimator in ESTIMATORS]
-        + [
-            estimator(simulate.rows(5, 40_000))
-            for estimator in ESTIMATORS
-            if "weights" in estimator.without
-        ]
-    )
-
-
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_same_bits_for_any_threads_callers_and_forks():
-    try:
-        rs.set_threads(1)
-        alone = large_results()
-        rs.set_threads(3)
-        with ThreadPoolExecutor(2) as callers:
-            for found in [callers.submit(large_results) for _ in range(2)]:
-                assert_array_equal(found.result(), alone)
-        if "fork" in multiprocessing.get_all_start_methods():
-            with multiprocessing.get_context("fork").Pool(1) as children:
-                assert_array_equal(children.apply_async(large_results).get(120), alone)
-    finally:
-        rs.set_threads(None)

@@ -24,6 +24,7 @@ from ._multistate.cox_fit import MultiStateCoxFit
 from ._parametric.additive import AalenAdditive, AalenAdditiveFit
 from ._parametric.fit import AFTFit, ParametricPHFit
 from ._parametric.models import AFT, ParametricPH
+from ._progress import set_progress
 from ._recurrent.frailty import FrailtyFit, SharedFrailty
 from ._recurrent.intensity import PWP, WLW, AndersenGill, RatesFit
 from ._recurrent.marginal import GhoshLin, MeanFunction, MeanFunctionFit
@@ -84,6 +85,7 @@ __all__ = [
     "lr_test",
     "proportion_explained",
     "select",
+    "set_progress",
     "set_threads",
     "split",
 ]

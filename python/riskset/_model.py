@@ -11,11 +11,12 @@ from ._data.formula import capture_scope, parse_formula
 from ._data.read import Request
 from ._data.sample import Clusters, Sample
 from ._errors import FormulaError, check_choice, check_fraction, counted, is_number, join, warn
+from ._progress import Tracked
 from ._report.report import Reported
 
 
 @dataclass(frozen=True, repr=False)
-class Model:
+class Model(Tracked):
     """A description that holds no data. docs/data.md explains the shared keywords."""
 
     formula: str
@@ -127,7 +128,7 @@ class Model:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
 
-class Immutable:
+class Immutable(Tracked):
     """Private attributes are for construction and caches; public ones cannot be set."""
 
     def __setattr__(self, name: str, value: Any) -> None:

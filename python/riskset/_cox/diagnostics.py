@@ -10,7 +10,7 @@ from .. import _core
 from .._data.design import Column
 from .._data.sample import Rows
 from .._data.varying import at_event_times
-from .._errors import check_choice, check_count, warn
+from .._errors import DataError, check_choice, check_count, warn
 from .._model import Immutable
 from .._regression.hypotheses import added_score_test
 from .._report.report import Report, Reported
@@ -43,7 +43,7 @@ def ph_test(fit: "CoxFit", transform: Any) -> pd.DataFrame:
     """The score test for adding each column times g(t), which weights each time's terms by g."""
     rows, core, size = fit._sample.rows, fit._likelihood.core, len(fit._coef)
     if not fit._estimable:
-        raise ValueError("The model has no covariates, so there are no hazard ratios to test.")
+        raise DataError("The fit has no hazard ratios to test. Add a covariate that varies.")
     times = transformed_times(rows, transform)
     at_events = times[rows.exit[rows.event]]
     # The test is the same for any origin and unit of g, and the weights must not be negative.

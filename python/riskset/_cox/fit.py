@@ -54,6 +54,7 @@ class CoxFit(RegressionFit["CoxModel"]):
         self._null = estimates[2]
 
     def _score_variance(self, coef: Floats, clusters: Clusters) -> Floats:
+        self._likelihood.check_room(0, 1)
         return self._likelihood.core.score_variance(coef, clusters)
 
     def _fit_within(self, start: Floats, free: Sequence[int]) -> "_Maximum":
@@ -148,7 +149,7 @@ class CoxFit(RegressionFit["CoxModel"]):
                 self._sample.placement,
             )
         else:
-            new = self._coder.read(newdata, needs_strata=False)
+            new = self._coder.read(newdata, needs_strata=False, copied=False)
             coefficients = [*self._coef, *[1.0] * self._likelihood.has_offset]
             linear, placement = _core.combine(new.columns, coefficients, new.size), new.placement
         if kind == "risk" and np.abs(linear).max(initial=0) > 700:

@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from .. import _core
 from .._data.design import Column
+from .._data.limits import check_rows
 from .._data.sample import Rows
 from .._types import Flags, Floats
 
@@ -27,6 +30,7 @@ class Inputs(NamedTuple):
 
 class Likelihood:
     def __init__(self, inputs: Inputs) -> None:
+        check_rows(len(inputs.rows.exit), len(inputs.columns))
         self.core = _core.Cox(inputs)
         self.rows, self.ties, self.varying = inputs.rows, inputs.ties, inputs.varying
         self.lingering = inputs.lingering
@@ -37,6 +41,14 @@ class Likelihood:
     ) -> tuple["_Maximum", list[int], "_Evaluation"]:
         """The maximum, the columns that can be estimated, and the evaluation at zero."""
         return _core.fit([(self.core, list(range(self.size)))], init, max_iter, firth)
+
+    def check_room(self, by_row: int, by_time: int) -> None:
+        """For work that holds so many vectors of covariates for each row and each event time."""
+        rows = len(self.rows.exit)
+        if self.lingering or self.varying:
+            by_row, by_time = by_row + 1, by_time + 3
+        times = min(np.count_nonzero(self.rows.event), len(self.rows.times) * self.rows.strata)
+        check_rows(rows, self.size * (by_row + by_time * int(times) / rows))
 
     def centres(self) -> Floats:
         """A row for each stratum, and a column for each coefficient and any offset."""
@@ -50,6 +62,7 @@ class Likelihood:
 
     def inputs(self) -> Inputs:
         """With the columns centred, which leaves the likelihood as it is."""
+        self.check_room(1, 0)
         columns = [
             [(self.core.centred_column(k), None)] for k in range(self.size + self.has_offset)
         ]

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -89,9 +89,17 @@ class Predictor:
         if roots is None:
             root, inverse_root = covariance_roots(fit._cov)
             roots = root, fit._maximum["cov"] @ inverse_root
-        estimates = Estimates(fit._coef, *roots, fit._clusters)
-        self.core = _core.Baseline(fit._likelihood.core, times, estimates, method, start)
-        self.start = start
+        self.estimates = Estimates(fit._coef, *roots, fit._clusters)
+        self.method, self.start = method, start
+
+    @cached_property
+    def core(self) -> _core.Baseline:
+        self.fit._likelihood.check_room(self.fit._clusters is not None, 4)
+        cox, times = self.fit._likelihood.core, self.rows.times
+        return _core.Baseline(cox, times, self.estimates, self.method, self.start)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "core"}
 
     def snapped(self, times: Floats) -> Floats:
         return snapped(times, self.rows.times, self.fit._model.time_tolerance)
@@ -116,7 +124,7 @@ class Predictor:
             model.conf_level,
             self.rows.times,
             model.time_tolerance,
-            _core.Predicted(self.core, subjects),
+            Predicted(self, subjects),
             self.conf_type,
             self.fit._sample,
             self.start,
@@ -160,9 +168,22 @@ class Predictor:
         return self.curves(Keys({id: levels}), subjects, ends=ends)
 
 
+class Predicted:
+    """The Rust side of some curves, in a form that can be pickled."""
+
+    def __init__(
+        self, predictor: Predictor, subjects: Subjects, projected: Floats | None = None
+    ) -> None:
+        self.core = _core.Predicted(predictor.core, subjects, projected)
+        self._made_from = predictor, subjects._replace(columns=())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Predicted, (*self._made_from, self.core.projected())
+
+
 @dataclass(frozen=True, eq=False)
 class CoxCurves(Source):
-    core: _core.Predicted
+    predicted: Predicted
     # `conf_type` as it applies to survival, whichever scale is native.
     survival_conf_type: str
     sample: Sample
@@ -171,6 +192,10 @@ class CoxCurves(Source):
     stratum: Array | None
     # For paths, when each begins and ends.
     ends: Floats | None
+
+    @property
+    def core(self) -> _core.Predicted:
+        return self.predicted.core
 
     def viewed_as(self, scale: Scale) -> Source:
         return hazard_view(self, scale, self.survival_conf_type)

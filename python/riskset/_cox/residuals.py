@@ -23,6 +23,7 @@ def of_kind(fit: "CoxFit", kind: str) -> pd.Series | pd.DataFrame:
         return placement.series(
             from_expected(kind, fit._sample.rows.event, core.expected_events(fit._coef)), kind
         )
+    fit._likelihood.check_room(2, 2)
     if kind in _BY_EVENT:
         rows, values = core.schoenfeld_residuals(fit._coef)
         values = values.reshape(len(rows), len(cov))

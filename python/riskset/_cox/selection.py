@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._errors import check_choice, is_number, quoted
 from .._model import Immutable
+from .._progress import with_progress
 from .._regression.hypotheses import added_score_test
 from .._report.report import Report, Reported
 from .._results import TestResult
@@ -61,6 +62,7 @@ class Selection(Immutable, Reported):
         )
 
 
+@with_progress
 def select(
     model: CoxModel,
     data: Data,

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._data.limits import MAX_GROUPS
+from .._data.limits import MAX_GROUPS, check_rows
 from .._data.read import read_groups, refuse_regression_terms
 from .._data.sample import Clusters, Sample
 from .._errors import DataError, FormulaError, check_choice, is_number, listing, quoted, warn
 from .._model import Fit, Model
+from .._progress import with_progress
 from .._report.report import Report
 from .._results import TestResult, chi_square
 from .._types import Array, Codes, Data, Floats
@@ -67,6 +68,8 @@ class LogRank(Model):
     ) -> tuple[list[Floats], Floats]:
         """Events observed and expected and the score, by group, and the score's variance."""
         rows = sample.rows if chosen is None else sample.rows.take(chosen)
+        if clusters is not None:
+            check_rows(len(group), 2 * groups * min(1, len(rows.times) * rows.strata / len(group)))
         return _core.rank_sums(
             rows, group, groups, (self.weighting, self.rho, self.gamma), clusters
         )
@@ -170,6 +173,7 @@ def _adjusted(p_values: Floats, method: str | None) -> Floats:
     return adjusted
 
 
+@with_progress
 def logrank_test(
     formula: str,
     data: Data,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _core
+from .._data.limits import check_rows
 from .._data.outcome import as_time
 from .._data.read import read_groups, refuse_regression_terms
 from .._data.sample import Clusters, Rows, Sample
@@ -39,6 +40,7 @@ class ProductLimit(Source):
         return self.steps_with(self.clusters)
 
     def steps_with(self, clusters: Clusters | None) -> Steps:
+        check_rows(len(self.sample))
         bounds, columns = _core.product_limit(
             self.rows, self.native == "hazard", clusters, self.continued
         )

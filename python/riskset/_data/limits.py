@@ -1,46 +1,70 @@
 """Requests too large to serve are refused before anything is allocated."""
 
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
 
 from .._errors import DataError
 
+MAX_ROWS = 2**30 - 1
 MAX_COLUMNS = 2_000
 MAX_GROUPS = 2_000
 MAX_STATES = 50
+# What a computation needs for each row, apart from covariates.
+ROW_BYTES = 100
 # Below this, a request is not worth asking the system about.
-_SMALL = 1 << 28
+_SMALL = 1 << 24
 
 
-def _memory() -> float:
-    """The bytes that this process may use at most, as far as the system tells."""
-    limits = [float("inf")]
-    if hasattr(os, "sysconf"):
-        import resource
+def _numbers_in(path: str) -> list[int]:
+    try:
+        return [int(word) for word in Path(path).read_text().split() if word.isdigit()]
+    except OSError:
+        return []
 
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for path in map(
-        Path, ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
-    ):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limit for limit in limits if limit > 0)
+
+def _spare_memory() -> float:
+    """The bytes by which this process can still grow, as far as the system tells."""
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    import resource
+
+    page = resource.getpagesize()
+    mapped, resident = (page * pages for pages in [*_numbers_in("/proc/self/statm"), 0, 0][:2])
+    physical = min(
+        [
+            os.sysconf("SC_PHYS_PAGES") * page,
+            *_numbers_in("/sys/fs/cgroup/memory.max"),
+            *_numbers_in("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
+        ]
+    )
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return max(0, min(physical - resident, cap - mapped if cap > 0 else math.inf))
 
 
 def check_memory(size: float, what: str, alternative: str) -> None:
-    if size > _SMALL and size > 0.8 * (memory := _memory()):
+    if size > _SMALL and size > 0.9 * (spare := _spare_memory()):
         raise DataError(
-            f"{what} would need {size / 1e9:,.1f} GB of memory, and there are {memory / 1e9:,.1f} GB. "
+            f"{what} would need {size / 1e9:,.2f} GB of memory, and {spare / 1e9:,.2f} GB are left. "
             f"{alternative}"
         )
+
+
+def check_rows(
+    rows: int, columns: float = 0, alternative: str = "Use fewer rows or covariates."
+) -> None:
+    """For work that holds about `columns` numbers for each row."""
+    if rows > MAX_ROWS:
+        raise DataError(f"There are {rows:,} rows, and the limit is {MAX_ROWS:,}. {alternative}")
+    if (size := rows * (8 * columns + ROW_BYTES)) > _SMALL:
+        check_memory(size, f"Working on {rows:,} rows", alternative)
 
 
 def check_design_size(rows: int, widths: Mapping[str, int]) -> None:
     """`widths` has the number of columns of each term."""
     columns = sum(widths.values())
-    if columns <= MAX_COLUMNS and 8 * rows * columns <= _SMALL:
+    if columns <= MAX_COLUMNS and rows * (8 * columns + ROW_BYTES) <= _SMALL:
         return
     widest = max(widths, key=widths.__getitem__)
     alternative = (
@@ -53,4 +77,4 @@ def check_design_size(rows: int, widths: Mapping[str, int]) -> None:
         raise DataError(
             f"The model has {columns:,} coefficients, and the limit is {MAX_COLUMNS:,}. {alternative}"
         )
-    check_memory(8 * rows * columns, f"{rows:,} rows of {columns:,} covariates", alternative)
+    check_rows(rows, columns, alternative)

@@ -16,6 +16,7 @@ from .expression import Bound, Expression
 from .formula import Formula, Scope
 from .frame import Frame, LeaveOut
 from .grouping import Keys, group_rows, match_groups
+from .limits import check_rows
 from .outcome import read_floats
 from .sample import Placement, Rows
 from .table import Table
@@ -65,14 +66,16 @@ class Coder:
         stratum = self._stratum(frame) if with_strata else None
         return NewRows([*columns, *([offset] if offset else [])], stratum, len(frame), placement)
 
-    def read(self, data: Data, needs_strata: bool) -> NewRows:
+    def read(self, data: Data, needs_strata: bool, copied: bool = True) -> NewRows:
         """Rows with a missing value are left out, to come back as NaN.
 
         Strata are checked whenever their columns are there, even if the result does not need them.
+        `copied` says that the caller will hold a copy of the covariates.
         """
         table, strata = Table(data), self._strata_columns()
         with_strata = needs_strata or all(name in table for name in strata)
         frame = Frame(table, [*self.design.columns_used(), *(strata if with_strata else ())])
+        check_rows(len(frame), len(self.design.names) * copied)
         return frame.settle(lambda: self._code(frame, with_strata))
 
     def read_paths(

@@ -80,6 +80,8 @@ class Outcome:
             f"`{name}` has the values {listing(levels)}, and never censored={show(self.censored)}"
         )
         if any(isinstance(level, str) for level in levels) and not isinstance(self.censored, str):
+            if looks_numeric(entered.levels):
+                raise text_error(pd.Series(levels), name, ", or give `censored` as text")
             raise DataError(f"{message}. Give `censored` the text that means no transition.")
         frame.doubts.append(f"{message}, so every row ends in a transition. Check `censored`.")
         return np.ones(len(frame), dtype=bool)

@@ -15,6 +15,7 @@ from .expression import Bound, Expression
 from .formula import Formula, Scope, special
 from .frame import Frame, LeaveOut
 from .grouping import UNGROUPED, group_rows, labels_of
+from .limits import check_rows
 from .newdata import Coder
 from .other_outcomes import read_counts, read_intervals
 from .outcome import Outcome, read_floats
@@ -160,6 +161,7 @@ class _Reader:
             for name in ends
             if formula.kind == "Interval" and used.count(name) == ends.count(name)
         ]
+        check_rows(len(table[used[0]]))
         self.frame = Frame(table, used, request.excluded and LeaveOut(*request.excluded), optional)
 
     def finish(self, build: Callable[[], Result]) -> Result:

@@ -65,6 +65,8 @@ class Table:
                 f"`{name}` has {len(values):,} values, but the other columns have "
                 f"{len(self._index):,}. Give every column a value for each row."
             )
+        if isinstance(values.dtype, np.dtype) and not values.dtype.isnative:
+            values = values.astype(values.dtype.newbyteorder("="))
         series: pd.Series = values
         return series
 
@@ -76,6 +78,8 @@ class Table:
                 f"The only column is `{self.names[0]}`, so the file was read with the wrong "
                 "separator: give `sep` to pandas.read_csv."
             )
+        elif self._index is not None and name in self._index.names:
+            hint = "It is in the index: data.reset_index() makes it a column."
         elif nearest:
             known = by_spelling[nearest[0]]
             hint = f"Did you mean `{known}`?"

@@ -18,6 +18,7 @@ from .._data.read import Covariates
 from .._data.sample import Clusters, Rows, Sample
 from .._errors import DataError, listing, show
 from .._model import Model
+from .._progress import with_progress
 from .._types import Array, Codes, Data, Floats
 from .states import ask_for_states
 
@@ -28,7 +29,9 @@ def _for_cause(model: Model, sample: Sample, cause: Any) -> Sample:
     causes = [level for level in entered.levels.tolist() if level != model._request.censored]
     if cause not in causes:
         raise DataError(
-            f"No row that is used has the cause {show(cause)}. The causes are: {listing(causes) or 'none'}."
+            f"No row that is used has the cause {show(cause)}. The causes are: {listing(causes)}."
+            if causes
+            else f"{model._no_events()}, so there is nothing to fit. Check `censored`."
         )
     if sample.subjects is not None and rows.entry is not None:
         early = rows.event & ~History.of(rows, sample.subjects).is_last()
@@ -138,6 +141,7 @@ class Gray(LogRank):
         return _core.gray_sums(rows, competing, group, groups)
 
 
+@with_progress
 def gray_test(
     formula: str,
     data: Data,

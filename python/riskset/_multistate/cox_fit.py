@@ -12,9 +12,10 @@ import pandas as pd
 from .. import _core
 from .._cox.fit import CoxFit
 from .._cox.likelihood import Likelihood
-from .._cox.prediction import Predictor, covariance_roots
+from .._cox.prediction import Predicted, Predictor, covariance_roots
 from .._curves.curves import Curves
 from .._curves.source import Computed
+from .._data.limits import check_rows
 from .._data.newdata import Coder
 from .._data.outcome import as_time
 from .._data.sample import Clusters, Sample
@@ -112,6 +113,7 @@ class MultiStateCoxFit(RegressionFit["MultiStateCox"]):
         return pd.MultiIndex(levels, codes, names=["from_state", "to_state", "term"])  # type: ignore[arg-type]
 
     def _score_variance(self, coef: Floats, clusters: Clusters) -> Floats:
+        check_rows(len(self._sample), 2 * len(coef))
         totals = np.zeros((clusters.size, len(coef)))
         for own in self._transitions.values():
             scores = own.likelihood.core.score_residuals(coef[own.parameters]).reshape(
@@ -234,7 +236,7 @@ class MultiStateCoxFit(RegressionFit["MultiStateCox"]):
                 continue
             predictor = Predictor(self[pair], None, start, conf_type, roots)
             keys, subjects, _ = predictor.rows_of(newdata)
-            links.append((own.origin, own.target, _core.Predicted(predictor.core, subjects)))
+            links.append((own.origin, own.target, Predicted(predictor, subjects)))
             times.append(predictor.rows.times[predictor.rows.exit])
         if keys is None:
             raise DataError("No transition is observed after start_time. Lower it.")
@@ -246,7 +248,8 @@ class MultiStateCoxFit(RegressionFit["MultiStateCox"]):
             model.conf_level,
             grid,
             model.time_tolerance,
-            _core.Chain(links, initial.tolist()),
+            links,
+            initial.tolist(),
         )
         return Curves(source, "survival", NOT_SURVIVAL, "State probabilities")
 
@@ -270,11 +273,14 @@ class MultiStateCoxFit(RegressionFit["MultiStateCox"]):
 
 @dataclass(frozen=True, eq=False)
 class Chained(Computed, StateSource):
-    core: _core.Chain
+    # Each transition's two states and its hazards.
+    links: list[tuple[int, int, Predicted]]
+    initial: list[float]
 
     def values_at(self, times: Floats) -> tuple[Floats, Floats]:
         order = np.argsort(times)
-        found = self.core.values(self.snapped(times[order]))
+        chain = _core.Chain([(a, b, own.core) for a, b, own in self.links], self.initial)
+        found = chain.values(self.snapped(times[order]))
         estimate, std_error = (
             part.reshape(len(self.keys), len(times))[:, np.argsort(order)].ravel() for part in found
         )

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _core
 from .._curves.source import Areas, Computed, Scale, Source, hazard_view
 from .._data.sample import Placement
 from .._results import critical_z
 from .._types import Floats
+from .likelihood import Predicted
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast(Computed):
-    core: _core.Forecast
+    predicted: Predicted
     placement: Placement
     survival_conf_type: str
     quantity: str = "cumulative hazard"
@@ -29,7 +29,7 @@ class Forecast(Computed):
         rows = len(self.placement.index if self.placement.kept is None else self.placement.kept)
         return [
             self.placement.filled(part.reshape(rows, len(at))).ravel()
-            for part in self.core.values(quantity, at)
+            for part in self.predicted.core.values(quantity, at)
         ]
 
     def values_at(self, times: Floats) -> tuple[Floats, Floats]:

@@ -13,6 +13,7 @@ from .._cox.residuals import from_expected
 from .._curves.curves import Curves
 from .._curves.source import CONF_TYPES
 from .._data.grouping import Keys
+from .._data.limits import check_rows
 from .._data.newdata import Coder
 from .._data.outcome import as_time
 from .._data.sample import Clusters, Sample
@@ -23,7 +24,7 @@ from .._report.report import Report
 from .._results import chi_square, normal_limits, table_of_tests
 from .._types import Data, Floats
 from .curves import Forecast
-from .likelihood import Likelihood
+from .likelihood import Likelihood, Predicted
 
 if TYPE_CHECKING:
     from .._core import _Maximum
@@ -76,6 +77,7 @@ class ParametricFit(RegressionFit["ParametricModel"]):
         self._set_estimates(names, terms, maximum, estimable)
 
     def _scores(self, coef: Floats) -> Floats:
+        check_rows(len(self._sample), 3 * len(coef))
         return self._likelihood.core.score_residuals(coef).reshape(len(self._sample), -1)
 
     def _score_variance(self, coef: Floats, clusters: Clusters) -> Floats:
@@ -153,9 +155,8 @@ class ParametricFit(RegressionFit["ParametricModel"]):
             self._sample.rows,
         )
         centres = self._likelihood.inputs.centres
-        core = _core.Forecast(
-            self._likelihood.core, (self._coef, self._cov), new.columns, centres, new.size, start
-        )
+        estimates = self._coef, self._cov
+        predicted = Predicted(self._likelihood, estimates, new.size, start, new.columns, centres)
         times = rows.times[np.flatnonzero(np.bincount(rows.exit))]
         keys = Keys({"row": new.placement.index.to_flat_index()})
         return Forecast(
@@ -165,7 +166,7 @@ class ParametricFit(RegressionFit["ParametricModel"]):
             model.conf_level,
             times[times >= start],
             0.0,
-            core,
+            predicted,
             new.placement,
             conf_type,
         )
@@ -194,7 +195,7 @@ class ParametricFit(RegressionFit["ParametricModel"]):
         weights = [*self._coef[1 : size + 1], *[1.0] * (len(centres) - size)]
         constant = 0.0 if self._first_shown else self.coef.iloc[0]
         if newdata is not None:
-            new = self._coder.read(newdata, needs_strata=False)
+            new = self._coder.read(newdata, needs_strata=False, copied=False)
             return new.placement.series(
                 constant + _core.combine(new.columns, weights, new.size), "linear"
             )

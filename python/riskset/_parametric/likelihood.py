@@ -39,3 +39,23 @@ class Likelihood:
             self.inputs._replace(columns=self.centred_columns(), centres=zeros),
             self.inputs.centres,
         )
+
+
+class Predicted:
+    """The Rust side of the predictions for some rows."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        estimates: tuple[Floats, Floats],
+        rows: int,
+        start: float,
+        columns: Sequence[Column],
+        centres: Sequence[float],
+    ) -> None:
+        self.core = _core.Forecast(likelihood.core, estimates, columns, centres, rows, start)
+        self._made_from, self._size = (likelihood, estimates, rows, start), len(columns)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        columns = [[(self.core.centred_column(j), None)] for j in range(self._size)]
+        return Predicted, (*self._made_from, columns, [0.0] * self._size)

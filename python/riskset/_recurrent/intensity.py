@@ -9,6 +9,7 @@ import numpy as np
 from .._cox.fit import CoxFit
 from .._cox.model import CoxModel
 from .._curves.curves import Curves
+from .._data.limits import check_rows
 from .._data.read import Covariates, read_regression
 from .._data.sample import Sample
 from .._errors import check_choice, check_count
@@ -178,6 +179,8 @@ class WLW(RecurrentCox):
         sample, covariates, episodes = self._read_episodes(data, None, self.max_episode)
         # Episodes that nobody completed have no events, and so add nothing.
         last = int(episodes.number[sample.rows.event].max(initial=1))
+        copies = np.maximum(last + 1 - episodes.number, 0)
+        check_rows(int(copies.sum()), len(covariates.columns), "Lower `max_episode`.")
         source, target = np.nonzero(episodes.number[:, None] <= np.arange(1, last + 1))
         name, episode = self._episode_name(covariates), numbered(target + 1, "episode")
         event = sample.rows.event[source] & (episodes.number[source] == target + 1)

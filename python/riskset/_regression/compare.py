@@ -6,6 +6,7 @@ import numpy as np
 
 from .._data.sample import Sample
 from .._errors import quoted, warn
+from .._progress import with_progress
 from .._results import TestResult, chi_square
 from .fit import RegressionFit
 
@@ -24,6 +25,7 @@ def _have_same_rows(a: RegressionFit[Any], b: RegressionFit[Any]) -> bool:
     return all(map(np.array_equal, parts(a._sample), parts(b._sample)))
 
 
+@with_progress
 def lr_test(smaller: RegressionFit[Any], larger: RegressionFit[Any]) -> TestResult:
     """The likelihood-ratio test of a fit against a larger one that contains it.
 

@@ -22,6 +22,13 @@ if TYPE_CHECKING:
     from .._core import _Evaluation, _Maximum
 
 
+def _sandwiched(bread: Floats, meat: Floats) -> Floats:
+    # Only a fit that has not converged can overflow, and that has its own warning.
+    with np.errstate(over="ignore", invalid="ignore"):
+        product = bread @ meat @ bread.T
+        return (product + product.T) / 2
+
+
 class RegressionFit(Fit[ModelType]):
     """Redundant coefficients are zero inside, and NaN only on their way out."""
 
@@ -45,8 +52,8 @@ class RegressionFit(Fit[ModelType]):
         self._clusters: Clusters | None = self._model._clusters(self._sample)
         self._coef, self._cov = maximum["coef"], maximum["cov"]
         if self._clusters is not None:
-            sandwich = self._cov @ self._score_variance(self._coef, self._clusters) @ self._cov
-            self._cov = (sandwich + sandwich.T) / 2
+            meat = self._score_variance(self._coef, self._clusters)
+            self._cov = _sandwiched(self._cov, meat)
 
     def _score_variance(self, coef: Floats, clusters: Clusters) -> Floats:
         raise NotImplementedError
@@ -103,7 +110,7 @@ class RegressionFit(Fit[ModelType]):
         return shown
 
     def _uncentred(self, cov: Floats) -> Floats:
-        return cov if self._uncentring is None else self._uncentring @ cov @ self._uncentring.T
+        return cov if self._uncentring is None else _sandwiched(self._uncentring, cov)
 
     def _uncentred_coef(self) -> Floats:
         return (

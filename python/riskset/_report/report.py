@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._progress import with_progress
+
 MAX_ROWS = 60
 
 
@@ -65,9 +67,11 @@ class Reported:
     def _report(self) -> Report:
         raise NotImplementedError
 
+    @with_progress
     def __repr__(self) -> str:
         return self._report().text()
 
+    @with_progress
     def _repr_html_(self) -> str:
         return self._report().html()
 

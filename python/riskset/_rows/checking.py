@@ -15,10 +15,12 @@ from .._data.outcome import read_floats
 from .._data.sample import Rows
 from .._data.table import Table
 from .._errors import FormulaError
+from .._progress import with_progress
 from .._types import Array, Data
 from .inputs import TOLERANCE
 
 
+@with_progress
 def check_intervals(
     formula: str, data: Data, id: Hashable, state: Hashable = None, *, censored: Any = 0
 ) -> pd.DataFrame:

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.columns import labels, normalised
+from .._data.columns import labels, looks_numeric, normalised, text_error
 from .._data.history import begins_run
+from .._data.limits import check_rows
 from .._errors import DataError, name_rows
+from .._progress import with_progress
 from .._types import Array, Data, Floats
 from .inputs import (
     NOTES,
     as_days,
     as_frame,
     as_list,
+    complete_rows,
     is_dated,
     merged,
     own_days,
@@ -26,9 +29,15 @@ from .inputs import (
 
 class _Cutter:
     def __init__(
-        self, rows: Data, start: Hashable, stop: Hashable, event: Any, censored: Any
+        self,
+        rows: Data,
+        start: Hashable,
+        stop: Hashable,
+        event: Any,
+        censored: Any,
+        id: Hashable = None,
     ) -> None:
-        self.frame, self.table = as_frame(rows)
+        self.frame, self.table = complete_rows(rows, [*as_list(id), start, stop], "row")
         self.names, self.notes, self.censored = (
             (start, stop),
             self.frame.attrs.get(NOTES, {}),
@@ -42,15 +51,18 @@ class _Cutter:
         self.start, self.stop = (
             own_days(self.table[name], name, self.origin) for name in self.names
         )
-        if (bad := ~(self.start <= self.stop)).any():
+        if (bad := self.start > self.stop).any():
             raise DataError(
-                f"`{start}` is after `{stop}`, or one is missing, in {name_rows(self.frame.index, bad)}. "
+                f"`{start}` is after `{stop}` in {name_rows(self.frame.index, bad)}. "
                 "Correct or leave out those rows."
             )
 
     def cut(self, cuts: Floats, first: Array, end: Array) -> tuple[pd.DataFrame, Array]:
         """Cuts each row at `cuts[first:end]`. Also gives how many of `cuts` precede each piece."""
         pieces = np.maximum(end - first, 0) + 1
+        check_rows(
+            int(pieces.sum()), self.frame.shape[1], "Cut at fewer times, or keep fewer columns."
+        )
         source = np.arange(len(pieces)).repeat(pieces)
         passed = np.arange(len(source)) + (first - (np.cumsum(pieces) - pieces))[source]
         is_first = begins_run(source)
@@ -77,6 +89,8 @@ class _Cutter:
         """An event stays with the last piece of its row."""
         blank = False if event.dtype.kind == "b" else self.censored
         if pd.api.types.is_string_dtype(event.dropna().infer_objects()) != isinstance(blank, str):
+            if not isinstance(blank, str) and looks_numeric(pd.Index(event.dropna().unique())):
+                raise text_error(event, str(event.name), ", or give `censored` as text")
             raise DataError(
                 f"`{event.name}` cannot hold {blank!r}. Give its value for no event as `censored`."
             )
@@ -85,6 +99,7 @@ class _Cutter:
         return event.where(is_last, blank)
 
 
+@with_progress
 def split(
     rows: Data,
     at: Any,
@@ -124,6 +139,7 @@ def split(
     return result
 
 
+@with_progress
 def add_covariate(
     rows: Data,
     measurements: Data,
@@ -153,14 +169,10 @@ def add_covariate(
     1   1    4.0  10.0      1   2.5
     """
     cutter, (log, table), names = (
-        _Cutter(rows, start, stop, event, censored),
+        _Cutter(rows, start, stop, event, censored, id),
         as_frame(measurements),
         as_list(columns),
     )
-    if (unnamed := cutter.table[id].isna().to_numpy()).any():
-        raise DataError(
-            f"`{id}` is missing in {name_rows(cutter.frame.index, unnamed)}. Fill it in."
-        )
     if clash := [name for name in names if name in (id, start, stop, *cutter.events)]:
         raise DataError(
             f"`{clash[0]}` would replace a column that the rows need. Rename it in the measurements."

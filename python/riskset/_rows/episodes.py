@@ -7,13 +7,26 @@ import pandas as pd
 
 from .._data.columns import holds_numbers, normalised
 from .._data.history import begins_run, run_starts
+from .._data.limits import check_rows
 from .._errors import DataError, listing, name_rows, quoted
+from .._progress import with_progress
 from .._types import Data
-from .inputs import NOTES, as_frame, is_dated, merged, own_days, positions_of, report, sort_keys
+from .inputs import (
+    NOTES,
+    as_frame,
+    complete_rows,
+    is_dated,
+    merged,
+    own_days,
+    positions_of,
+    report,
+    sort_keys,
+)
 
 _BUILT = ("start", "stop", "event", "episode")
 
 
+@with_progress
 def episodes(
     subjects: Data,
     events: Data,
@@ -42,11 +55,15 @@ def episodes(
     1   1    3.0   7.0      1        2   10  7.0
     2   1    7.0  10.0      0        3   10  NaN
     """
-    (people, by_subject), (log, by_event) = as_frame(subjects), as_frame(events)
+    (people, by_subject), (log, by_event) = (
+        complete_rows(subjects, [id], "subject"),
+        as_frame(events),
+    )
+    check_rows(len(people) + len(log), 2 * (people.shape[1] + log.shape[1]), "Keep fewer columns.")
     ids = pd.Index(normalised(by_subject[id]))
-    if (bad := ids.duplicated(keep=False) | ids.isna()).any():
+    if (bad := ids.duplicated(keep=False)).any():
         raise DataError(
-            f"`{id}` is repeated or missing among the subjects ({listing(ids[bad].unique())}, in "
+            f"`{id}` is repeated among the subjects ({listing(ids[bad].unique())}, in "
             f"{name_rows(people.index, bad)}). Give each subject one row."
         )
     origin = None

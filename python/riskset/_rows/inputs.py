@@ -10,7 +10,7 @@ from .. import _core
 from .._data.columns import normalised, numbers
 from .._data.grouping import plain_levels
 from .._data.table import Table
-from .._errors import DataError, counted, name_rows, warn
+from .._errors import DataError, counted, listing, name_rows, quoted, warn
 from .._types import Array, Data, Flags, Floats
 
 # Where `episodes` notes, in `DataFrame.attrs`, which of its columns are the origin and the events.
@@ -23,6 +23,17 @@ def as_frame(data: Data) -> tuple[pd.DataFrame, Table]:
     if isinstance(data, pd.DataFrame):
         return data, table
     return pd.DataFrame({name: table[name].array for name in table.names}), table
+
+
+def complete_rows(data: Data, names: Sequence[Hashable], noun: str) -> tuple[pd.DataFrame, Table]:
+    """As `as_frame`, without the rows that miss a value in one of `names`. Those are reported."""
+    frame, table = as_frame(data)
+    missing = {name: rows for name in names if (rows := table[name].isna().to_numpy()).any()}
+    if not missing:
+        return frame, table
+    rows = np.logical_or.reduce(list(missing.values()))
+    report(frame.index, rows, noun, f"left out for a missing value in {quoted(missing)}")
+    return as_frame(frame[~rows])
 
 
 def is_dated(column: pd.Series) -> bool:
@@ -45,9 +56,10 @@ def as_days(column: pd.Series, name: Hashable, origin: Any = None) -> Floats:
                 f"`{name}` and the other dates differ in having a time zone. Make them alike."
             ) from None
     values = numbers(column, str(name)).astype(np.float64)
-    if np.isinf(values).any():
+    if (infinite := np.isinf(values)).any():
         raise DataError(
-            f"`{name}` is infinite in {name_rows(column.index, np.isinf(values))}. Correct it."
+            f"`{name}` is infinite ({listing(np.unique(values[infinite]))}) in "
+            f"{name_rows(column.index, infinite)}. Correct it."
         )
     return values
 

@@ -1,15 +1,15 @@
 //! Python objects as the core's inputs, and its results and errors as Python's.
 
-use std::sync::OnceLock;
-
 use numpy::ndarray::{Array2, ArrayView1, s};
 use numpy::{Element, IntoPyArray, PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2};
-use pyo3::exceptions::{PyKeyboardInterrupt, PyOverflowError, PyValueError};
+use pyo3::exceptions::{PyOverflowError, PyValueError};
 use pyo3::prelude::*;
+use pyo3::sync::PyOnceLock;
 use riskset_core::Error;
 use riskset_core::linalg::Matrix;
 use riskset_core::risk::{Clusters, Rows};
 use riskset_core::table::{Column, Product};
+use riskset_core::watch::{Progress, watched};
 
 pub type In<'py, T> = PyReadonlyArray1<'py, T>;
 pub type Out<'py, T> = Bound<'py, PyArray1<T>>;
@@ -19,9 +19,8 @@ pub fn optional<'a, T: Element>(array: &'a Option<In<'_, T>>) -> PyResult<Option
     Ok(array.as_ref().map(|array| array.as_slice()).transpose()?)
 }
 
-pub fn raise(error: Error) -> PyErr {
+fn raise(error: Error) -> PyErr {
     match error {
-        Error::Interrupted => PyKeyboardInterrupt::new_err(()),
         Error::Overflow => PyOverflowError::new_err(error.to_string()),
         Error::Invalid(problem) => PyValueError::new_err(problem),
     }
@@ -31,21 +30,25 @@ pub fn unknown(option: &str) -> PyErr {
     PyValueError::new_err(format!("unknown option {option:?}"))
 }
 
-/// Runs `work` without the GIL. It is handed a function that tells whether Ctrl-C was pressed.
-pub fn interruptible<T: Send>(
-    py: Python,
-    work: impl FnOnce(&(dyn Fn() -> bool + Sync)) -> Result<T, Error> + Send,
-) -> PyResult<T> {
-    let signal = OnceLock::new();
-    let interrupted = || match Python::attach(|py| py.check_signals()) {
-        Ok(()) => signal.get().is_some(),
-        Err(error) => {
-            signal.get_or_init(|| error);
-            true
-        }
+/// Runs `work` without the GIL. Meanwhile Ctrl-C stops it, and Python is told of its progress.
+pub fn released<T: Send>(py: Python, work: impl FnOnce() -> T + Send) -> PyResult<T> {
+    static SHOW: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
+    let observer = |Progress { iteration, share }| {
+        let observe = |py: Python| {
+            py.check_signals()?;
+            SHOW.import(py, "riskset._progress", "show")?.call1((iteration, share)).map(drop)
+        };
+        Python::try_attach(observe).unwrap_or(Ok(()))
     };
-    let result = py.detach(|| work(&interrupted));
-    signal.into_inner().map_or_else(|| result.map_err(raise), Err)
+    py.detach(|| watched(observer, work))
+}
+
+/// [`released`] for work that can fail.
+pub fn attempted<T: Send>(
+    py: Python,
+    work: impl FnOnce() -> Result<T, Error> + Send,
+) -> PyResult<T> {
+    released(py, work)?.map_err(raise)
 }
 
 pub fn arrays<'py>(
@@ -178,8 +181,8 @@ impl Part<'_> {
 /// Calls `work` with views of the columns.
 pub fn with_columns<T>(
     columns: &[PyColumn],
-    work: impl FnOnce(&[&dyn Column]) -> T,
+    work: impl FnOnce(&[&dyn Column]) -> PyResult<T>,
 ) -> PyResult<T> {
     let views = columns.iter().map(PyColumn::view).collect::<PyResult<Vec<_>>>()?;
-    Ok(work(&views.iter().map(Box::as_ref).collect::<Vec<_>>()))
+    work(&views.iter().map(Box::as_ref).collect::<Vec<_>>())
 }

@@ -10,8 +10,8 @@ use riskset_core::newton;
 use riskset_core::table::Column;
 
 use crate::convert::{
-    In, Out, OutMatrix, PyClusters, PyColumn, PyRows, interruptible, matrix_in, matrix_out,
-    optional, raise, unknown, with_columns,
+    In, Out, OutMatrix, PyClusters, PyColumn, PyRows, attempted, matrix_in, matrix_out, optional,
+    released, unknown, with_columns,
 };
 
 #[pyclass(frozen, module = "riskset._core")]
@@ -79,19 +79,18 @@ impl Inputs<'_> {
             (self.rows.view()?, self.offset.as_ref().map(PyColumn::view).transpose()?);
         let offset = offset.as_deref();
         let build =
-            |columns: &[&dyn Column]| py.detach(|| cox::Cox::new(&rows, columns, offset, ties));
-        let mut cox = with_columns(&self.columns, build)?.map_err(raise)?;
+            |columns: &[&dyn Column]| attempted(py, || cox::Cox::new(&rows, columns, offset, ties));
+        let mut cox = with_columns(&self.columns, build)?;
         for (column, at_ticks) in &self.varying {
             cox.vary_with_time(*column, at_ticks.as_slice()?);
         }
         if let Some(centres) = optional(&self.centres)? {
-            let (values, columns) =
-                ([centres, &[0.0; RowMatrix::SLACK]].concat(), cox.centres().columns());
-            cox = cox.with_centres(RowMatrix::from_padded(values, columns));
+            let centres = RowMatrix::from_rows(centres, cox.centres().columns());
+            cox = cox.with_centres(centres);
         }
         if let Some((lingers, terminal)) = &self.lingering {
             let (lingers, terminal) = (lingers.as_slice()?, terminal.as_slice()?);
-            py.detach(|| cox.linger(&rows, lingers, terminal)).map_err(raise)?;
+            attempted(py, || cox.linger(&rows, lingers, terminal))?;
         }
         Ok(cox)
     }
@@ -107,13 +106,8 @@ pub fn fit_frailty<'py>(
     max_iterations: usize,
 ) -> PyResult<(Maximum<'py>, f64, Out<'py, f64>, f64)> {
     let (mut cox, clusters) = (inputs.build(py)?, clusters.view()?);
-    let fit = interruptible(py, |interrupted| {
-        cox.fit_frailty(
-            &clusters,
-            start,
-            &free,
-            Options { max_iterations, interrupted, ..Options::default() },
-        )
+    let fit = attempted(py, || {
+        cox.fit_frailty(&clusters, start, &free, Options { max_iterations, ..Options::default() })
     })?;
     Ok((
         Maximum::new(py, fit.maximum),
@@ -140,9 +134,8 @@ pub fn fit<'py>(
     firth: bool,
 ) -> PyResult<(Maximum<'py>, Vec<usize>, Evaluation<'py>)> {
     let joint = joint(&parts);
-    let cox::Fit { maximum, estimable, null } = interruptible(py, |interrupted| {
-        joint.fit(Options { init: init.as_deref(), max_iterations, firth, interrupted })
-    })?;
+    let cox::Fit { maximum, estimable, null } =
+        attempted(py, || joint.fit(Options { init: init.as_deref(), max_iterations, firth }))?;
     Ok((Maximum::new(py, maximum), estimable, Evaluation::new(py, null)))
 }
 
@@ -157,13 +150,8 @@ pub fn fit_within<'py>(
     firth: bool,
 ) -> PyResult<Maximum<'py>> {
     let joint = joint(&parts);
-    let maximum = interruptible(py, |interrupted| {
-        joint.fit_within(
-            start,
-            &free,
-            &estimable,
-            Options { init: None, max_iterations, firth, interrupted },
-        )
+    let maximum = attempted(py, || {
+        joint.fit_within(start, &free, &estimable, Options { init: None, max_iterations, firth })
     })?;
     Ok(Maximum::new(py, maximum))
 }
@@ -182,7 +170,7 @@ impl Cox {
         weights: Option<In<'py, f64>>,
     ) -> PyResult<Evaluation<'py>> {
         let weights = optional(&weights)?;
-        Ok(Evaluation::new(py, py.detach(|| self.0.evaluate_weighted(&coef, weights))))
+        Ok(Evaluation::new(py, released(py, || self.0.evaluate_weighted(&coef, weights))?))
     }
 
     fn score_variance<'py>(
@@ -192,37 +180,37 @@ impl Cox {
         clusters: PyClusters<'py>,
     ) -> PyResult<OutMatrix<'py>> {
         let clusters = clusters.view()?;
-        Ok(matrix_out(py, &py.detach(|| self.0.score_variance(&coef, &clusters))))
+        Ok(matrix_out(py, &released(py, || self.0.score_variance(&coef, &clusters))?))
     }
 
     fn concordance(&self, py: Python, coef: Vec<f64>, clusters: PyClusters) -> PyResult<[f64; 2]> {
         let clusters = clusters.view()?;
-        Ok(py.detach(|| self.0.concordance(&coef, &clusters)))
+        released(py, || self.0.concordance(&coef, &clusters))
     }
 
-    fn linear_predictor<'py>(&self, py: Python<'py>, coef: Vec<f64>) -> Out<'py, f64> {
-        py.detach(|| self.0.linear_predictor(&coef)).into_pyarray(py)
+    fn linear_predictor<'py>(&self, py: Python<'py>, coef: Vec<f64>) -> PyResult<Out<'py, f64>> {
+        Ok(released(py, || self.0.linear_predictor(&coef))?.into_pyarray(py))
     }
 
-    fn expected_events<'py>(&self, py: Python<'py>, coef: Vec<f64>) -> Out<'py, f64> {
-        py.detach(|| self.0.expected_events(&coef)).into_pyarray(py)
+    fn expected_events<'py>(&self, py: Python<'py>, coef: Vec<f64>) -> PyResult<Out<'py, f64>> {
+        Ok(released(py, || self.0.expected_events(&coef))?.into_pyarray(py))
     }
 
-    fn score_residuals<'py>(&self, py: Python<'py>, coef: Vec<f64>) -> Out<'py, f64> {
-        py.detach(|| self.0.score_residuals(&coef)).into_vec().into_pyarray(py)
+    fn score_residuals<'py>(&self, py: Python<'py>, coef: Vec<f64>) -> PyResult<Out<'py, f64>> {
+        Ok(released(py, || self.0.score_residuals(&coef))?.into_vec().into_pyarray(py))
     }
 
     fn schoenfeld_residuals<'py>(
         &self,
         py: Python<'py>,
         coef: Vec<f64>,
-    ) -> (Out<'py, u32>, Out<'py, f64>) {
-        let (rows, residuals) = py.detach(|| self.0.schoenfeld_residuals(&coef));
-        (rows.into_pyarray(py), residuals.into_vec().into_pyarray(py))
+    ) -> PyResult<(Out<'py, u32>, Out<'py, f64>)> {
+        let (rows, residuals) = released(py, || self.0.schoenfeld_residuals(&coef))?;
+        Ok((rows.into_pyarray(py), residuals.into_vec().into_pyarray(py)))
     }
 
-    fn centred_column<'py>(&self, py: Python<'py>, column: usize) -> Out<'py, f64> {
-        py.detach(|| self.0.centred_column(column)).into_pyarray(py)
+    fn centred_column<'py>(&self, py: Python<'py>, column: usize) -> PyResult<Out<'py, f64>> {
+        Ok(released(py, || self.0.centred_column(column))?.into_pyarray(py))
     }
 
     fn centres<'py>(&self, py: Python<'py>) -> Out<'py, f64> {

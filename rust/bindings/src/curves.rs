@@ -6,7 +6,7 @@ use riskset_core::curves::{self, Estimator, Interval, Steps};
 use riskset_core::logrank::{self, Weighting};
 
 use crate::convert::{
-    In, Out, OutMatrix, PyClusters, PyRows, arrays, interruptible, matrix_out, optional, raise,
+    In, Out, OutMatrix, PyClusters, PyRows, arrays, attempted, matrix_out, optional, released,
     unknown,
 };
 
@@ -35,9 +35,10 @@ pub fn product_limit<'py>(
 ) -> PyResult<(Out<'py, u32>, Vec<Out<'py, f64>>)> {
     let (rows, clusters) = (rows.view()?, PyClusters::view_if_any(&clusters)?);
     let continued = optional(&continued)?;
-    let curves::Table { bounds, time, estimate, std_error, at_risk, events, censored } = py
-        .detach(|| curves::estimate(&rows, estimator(of_hazard), clusters.as_ref(), continued))
-        .map_err(raise)?;
+    let curves::Table { bounds, time, estimate, std_error, at_risk, events, censored } =
+        attempted(py, || {
+            curves::estimate(&rows, estimator(of_hazard), clusters.as_ref(), continued)
+        })?;
     Ok((
         bounds.into_pyarray(py),
         arrays(py, [time, estimate, std_error, at_risk, events, censored]),
@@ -53,9 +54,10 @@ pub fn area_variances<'py>(
     tau: f64,
 ) -> PyResult<Vec<Out<'py, f64>>> {
     let (rows, clusters) = (rows.view()?, PyClusters::view_if_any(&clusters)?);
-    let variances =
-        py.detach(|| curves::area_variances(&rows, estimator(of_hazard), clusters.as_ref(), tau));
-    Ok(arrays(py, variances.map_err(raise)?))
+    let variances = attempted(py, || {
+        curves::area_variances(&rows, estimator(of_hazard), clusters.as_ref(), tau)
+    })?;
+    Ok(arrays(py, variances))
 }
 
 #[pyfunction]
@@ -66,7 +68,7 @@ pub fn counts_at<'py>(
     times: In<'py, f64>,
 ) -> PyResult<Vec<Out<'py, f64>>> {
     let (rows, continued, times) = (rows.view()?, optional(&continued)?, times.as_slice()?);
-    let counts = py.detach(|| curves::counts_at(&rows, continued, times));
+    let counts = released(py, || curves::counts_at(&rows, continued, times))?;
     Ok(arrays(py, [counts.at_risk, counts.events, counts.censored]))
 }
 
@@ -81,7 +83,7 @@ pub fn limits<'py>(
 ) -> PyResult<Vec<Out<'py, f64>>> {
     let interval = interval(conf_type)?;
     let (estimate, std_error) = (estimate.as_slice()?, std_error.as_slice()?);
-    Ok(arrays(py, py.detach(|| curves::limits(estimate, std_error, interval, z, ceiling))))
+    Ok(arrays(py, released(py, || curves::limits(estimate, std_error, interval, z, ceiling))?))
 }
 
 #[pyfunction]
@@ -93,7 +95,7 @@ pub fn locate<'py>(
 ) -> PyResult<Out<'py, i64>> {
     let steps = Steps { bounds: bounds.as_slice()?, time: time.as_slice()? };
     let times = times.as_slice()?;
-    Ok(py.detach(|| steps.locate(times)).into_pyarray(py))
+    Ok(released(py, || steps.locate(times))?.into_pyarray(py))
 }
 
 #[pyfunction]
@@ -106,7 +108,7 @@ pub fn crossing<'py>(
 ) -> PyResult<Out<'py, f64>> {
     let steps = Steps { bounds: bounds.as_slice()?, time: time.as_slice()? };
     let survival = survival.as_slice()?;
-    Ok(py.detach(|| steps.crossing(survival, level)).into_pyarray(py))
+    Ok(released(py, || steps.crossing(survival, level))?.into_pyarray(py))
 }
 
 #[pyfunction]
@@ -119,7 +121,7 @@ pub fn restricted_mean<'py>(
 ) -> PyResult<Out<'py, f64>> {
     let steps = Steps { bounds: bounds.as_slice()?, time: time.as_slice()? };
     let survival = survival.as_slice()?;
-    Ok(py.detach(|| steps.restricted_mean(survival, tau)).into_pyarray(py))
+    Ok(released(py, || steps.restricted_mean(survival, tau))?.into_pyarray(py))
 }
 
 #[pyfunction]
@@ -142,9 +144,8 @@ pub fn rank_sums<'py>(
     };
     let (rows, group, clusters) =
         (rows.view()?, group.as_slice()?, PyClusters::view_if_any(&clusters)?);
-    let sums = py
-        .detach(|| logrank::rank_sums(&rows, group, groups, weighting, clusters.as_ref()))
-        .map_err(raise)?;
+    let sums =
+        attempted(py, || logrank::rank_sums(&rows, group, groups, weighting, clusters.as_ref()))?;
     Ok((arrays(py, [sums.observed, sums.expected, sums.score]), matrix_out(py, &sums.variance)))
 }
 
@@ -156,7 +157,7 @@ pub fn mean_function<'py>(
     clusters: PyClusters<'py>,
 ) -> PyResult<Vec<Out<'py, f64>>> {
     let (rows, terminal, clusters) = (rows.view()?, terminal.as_slice()?, clusters.view()?);
-    Ok(arrays(py, py.detach(|| curves::mean_function(&rows, terminal, &clusters)).map_err(raise)?))
+    Ok(arrays(py, attempted(py, || curves::mean_function(&rows, terminal, &clusters))?))
 }
 
 #[pyfunction]
@@ -167,8 +168,7 @@ pub fn compare_means<'py>(
     clusters: PyClusters<'py>,
 ) -> PyResult<(Out<'py, f64>, OutMatrix<'py>)> {
     let (rows, terminal, clusters) = (rows.view()?, terminal.as_slice()?, clusters.view()?);
-    let (scores, variance) =
-        py.detach(|| curves::compare_means(&rows, terminal, &clusters)).map_err(raise)?;
+    let (scores, variance) = attempted(py, || curves::compare_means(&rows, terminal, &clusters))?;
     Ok((scores.into_pyarray(py), matrix_out(py, &variance)))
 }
 
@@ -186,7 +186,7 @@ pub fn turnbull<'py>(
         weight: weight.as_slice()?,
         cells,
     };
-    let (masses, converged) = interruptible(py, |interrupted| intervals.maximise(interrupted))?;
+    let (masses, converged) = released(py, || intervals.maximise())?;
     Ok((masses.into_pyarray(py), converged))
 }
 
@@ -199,6 +199,7 @@ pub fn smoothed_hazard<'py>(
     points: Vec<(usize, f64)>,
 ) -> PyResult<Out<'py, f64>> {
     let (rows, clusters) = (rows.view()?, PyClusters::view_if_any(&clusters)?);
-    let values = py.detach(|| curves::smoothed_hazard(&rows, clusters.as_ref(), &windows, &points));
-    Ok(values.map_err(raise)?.into_flattened().into_pyarray(py))
+    let values =
+        attempted(py, || curves::smoothed_hazard(&rows, clusters.as_ref(), &windows, &points))?;
+    Ok(values.into_flattened().into_pyarray(py))
 }

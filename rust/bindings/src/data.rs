@@ -5,7 +5,7 @@ use pyo3::prelude::*;
 use riskset_core::risk::{Timeline, histories};
 use riskset_core::{groups, parallel, table};
 
-use crate::convert::{In, Out, PyColumn, PyRows, optional, raise, with_columns};
+use crate::convert::{In, Out, PyColumn, PyRows, attempted, optional, released, with_columns};
 
 #[pyfunction]
 pub fn set_threads(count: usize) {
@@ -28,8 +28,7 @@ pub fn timeline<'py>(
     tolerance: f64,
 ) -> PyResult<Ticks<'py>> {
     let (start, stop) = (optional(&start)?, stop.as_slice()?);
-    let Timeline { times, entry, exit } =
-        py.detach(|| Timeline::new(start, stop, tolerance)).map_err(raise)?;
+    let Timeline { times, entry, exit } = attempted(py, || Timeline::new(start, stop, tolerance))?;
     Ok((times.into_pyarray(py), entry.map(|entry| entry.into_pyarray(py)), exit.into_pyarray(py)))
 }
 
@@ -39,13 +38,13 @@ pub fn dense_codes<'py>(
     values: In<'py, i64>,
 ) -> PyResult<Option<(Out<'py, u32>, Out<'py, i64>)>> {
     let values = values.as_slice()?;
-    let coded = py.detach(|| groups::dense_codes(values));
+    let coded = released(py, || groups::dense_codes(values))?;
     Ok(coded.map(|(codes, levels)| (codes.into_pyarray(py), levels.into_pyarray(py))))
 }
 
 #[pyfunction]
 pub fn all_finite(py: Python, columns: Vec<PyColumn>, rows: usize) -> PyResult<Vec<bool>> {
-    with_columns(&columns, |columns| py.detach(|| table::all_finite(columns, rows)))
+    with_columns(&columns, |columns| released(py, || table::all_finite(columns, rows)))
 }
 
 #[pyfunction]
@@ -56,7 +55,7 @@ pub fn combine<'py>(
     rows: usize,
 ) -> PyResult<Out<'py, f64>> {
     with_columns(&columns, |columns| {
-        py.detach(|| table::combine(columns, &coefficients, rows)).into_pyarray(py)
+        Ok(released(py, || table::combine(columns, &coefficients, rows))?.into_pyarray(py))
     })
 }
 
@@ -68,7 +67,7 @@ pub fn overlaps<'py>(
     subjects: usize,
 ) -> PyResult<Out<'py, u32>> {
     let (rows, subject) = (rows.view()?, subject.as_slice()?);
-    let pairs = py.detach(|| histories(&rows, subject, subjects).overlaps());
+    let pairs = released(py, || histories(&rows, subject, subjects).overlaps())?;
     Ok(pairs.into_flattened().into_pyarray(py))
 }
 
@@ -80,7 +79,7 @@ pub fn continued<'py>(
     subjects: usize,
 ) -> PyResult<Out<'py, bool>> {
     let (rows, subject) = (rows.view()?, subject.as_slice()?);
-    Ok(py.detach(|| histories(&rows, subject, subjects).continued()).into_pyarray(py))
+    Ok(released(py, || histories(&rows, subject, subjects).continued())?.into_pyarray(py))
 }
 
 #[pyfunction]
@@ -91,10 +90,10 @@ pub fn history_order<'py>(
     subjects: usize,
 ) -> PyResult<Out<'py, u32>> {
     let (rows, subject) = (rows.view()?, subject.as_slice()?);
-    Ok(py.detach(|| histories(&rows, subject, subjects).subjects.members).into_pyarray(py))
+    Ok(released(py, || histories(&rows, subject, subjects).subjects.members)?.into_pyarray(py))
 }
 
 #[pyfunction]
 pub fn centres(columns: Vec<PyColumn>, rows: usize) -> PyResult<Vec<f64>> {
-    with_columns(&columns, |columns| table::centres(columns, rows))
+    with_columns(&columns, |columns| Ok(table::centres(columns, rows)))
 }

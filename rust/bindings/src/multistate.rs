@@ -7,7 +7,9 @@ use pyo3::prelude::*;
 use riskset_core::cox::predict::{self, Transition};
 use riskset_core::multistate::{self, Process, States};
 
-use crate::convert::{In, Out, OutMatrix, PyClusters, PyRows, arrays, matrix_out, optional, raise};
+use crate::convert::{
+    In, Out, OutMatrix, PyClusters, PyRows, arrays, attempted, matrix_out, optional, released,
+};
 use crate::predict::Predicted;
 
 /// `riskset._curves.influence.Moves`.
@@ -31,7 +33,7 @@ impl Moves<'_> {
             initial_shares: self.initial_shares.as_slice()?,
         };
         let rows = self.rows.view()?;
-        py.detach(|| Process::new(&rows, states)).map_err(raise)
+        attempted(py, || Process::new(&rows, states))
     }
 }
 
@@ -53,7 +55,7 @@ pub fn aalen_johansen<'py>(
         events,
         censored,
         initial_error,
-    } = py.detach(|| process.estimate(&clusters, continued));
+    } = released(py, || process.estimate(&clusters, continued))?;
     Ok((
         bounds.into_pyarray(py),
         arrays(py, [time, initial_error, estimate, std_error, at_risk, events, censored]),
@@ -68,7 +70,7 @@ pub fn state_influence<'py>(
     until: f64,
 ) -> PyResult<Vec<Out<'py, f64>>> {
     let process = moves.process(py)?;
-    let (estimates, influence) = py.detach(|| process.influence(since, until));
+    let (estimates, influence) = released(py, || process.influence(since, until))?;
     Ok(arrays(py, [estimates, influence.into_vec()]))
 }
 
@@ -81,8 +83,7 @@ pub fn gray_sums<'py>(
     groups: usize,
 ) -> PyResult<(Vec<Out<'py, f64>>, OutMatrix<'py>)> {
     let (rows, competing, group) = (rows.view()?, competing.as_slice()?, group.as_slice()?);
-    let sums =
-        py.detach(|| multistate::gray_sums(&rows, competing, group, groups)).map_err(raise)?;
+    let sums = attempted(py, || multistate::gray_sums(&rows, competing, group, groups))?;
     Ok((arrays(py, [sums.observed, sums.expected, sums.score]), matrix_out(py, &sums.variance)))
 }
 
@@ -103,6 +104,6 @@ impl Chain {
 
     fn values<'py>(&self, py: Python<'py>, times: In<'py, f64>) -> PyResult<Vec<Out<'py, f64>>> {
         let times = times.as_slice()?;
-        Ok(arrays(py, py.detach(|| self.0.values(times))))
+        Ok(arrays(py, released(py, || self.0.values(times))?))
     }
 }

@@ -7,8 +7,8 @@ use riskset_core::cox::{Likelihood, Options};
 use riskset_core::parametric::{self, Distribution, Outcomes, Quantity};
 
 use crate::convert::{
-    In, Out, OutMatrix, PyClusters, PyColumn, PyRows, arrays, interruptible, matrix_in, matrix_out,
-    optional, raise, unknown, with_columns,
+    In, Out, OutMatrix, PyClusters, PyColumn, PyRows, arrays, attempted, matrix_in, matrix_out,
+    optional, released, unknown, with_columns,
 };
 use crate::cox::Maximum;
 
@@ -53,12 +53,11 @@ impl Parametric {
             (inputs.rows.view()?, Outcomes { left: optional(&inputs.left)?, counts });
         let (centres, size) = (&inputs.centres, inputs.size);
         with_columns(&inputs.columns, |columns| {
-            py.detach(|| {
+            attempted(py, || {
                 parametric::Parametric::new(&rows, outcomes, distribution, columns, centres, size)
             })
-        })?
+        })
         .map(Self)
-        .map_err(raise)
     }
 
     fn fit_within<'py>(
@@ -68,31 +67,34 @@ impl Parametric {
         free: Vec<usize>,
         max_iterations: usize,
     ) -> PyResult<Maximum<'py>> {
-        let maximum = interruptible(py, |interrupted| {
-            self.0.fit_within(
-                start,
-                &free,
-                &free,
-                Options { max_iterations, interrupted, ..Options::default() },
-            )
+        let maximum = attempted(py, || {
+            self.0.fit_within(start, &free, &free, Options { max_iterations, ..Options::default() })
         })?;
         Ok(Maximum::new(py, maximum))
     }
 
-    fn independent_columns(&self, py: Python) -> Vec<usize> {
-        py.detach(|| self.0.independent_columns())
+    fn independent_columns(&self, py: Python) -> PyResult<Vec<usize>> {
+        released(py, || self.0.independent_columns())
     }
 
-    fn centred_column<'py>(&self, py: Python<'py>, column: usize) -> Out<'py, f64> {
-        py.detach(|| self.0.centred_column(column)).into_pyarray(py)
+    fn centred_column<'py>(&self, py: Python<'py>, column: usize) -> PyResult<Out<'py, f64>> {
+        Ok(released(py, || self.0.centred_column(column))?.into_pyarray(py))
     }
 
-    fn score_residuals<'py>(&self, py: Python<'py>, parameters: Vec<f64>) -> Out<'py, f64> {
-        py.detach(|| self.0.score_residuals(&parameters)).into_vec().into_pyarray(py)
+    fn score_residuals<'py>(
+        &self,
+        py: Python<'py>,
+        parameters: Vec<f64>,
+    ) -> PyResult<Out<'py, f64>> {
+        Ok(released(py, || self.0.score_residuals(&parameters))?.into_vec().into_pyarray(py))
     }
 
-    fn expected_events<'py>(&self, py: Python<'py>, parameters: Vec<f64>) -> Out<'py, f64> {
-        py.detach(|| self.0.expected_events(&parameters)).into_pyarray(py)
+    fn expected_events<'py>(
+        &self,
+        py: Python<'py>,
+        parameters: Vec<f64>,
+    ) -> PyResult<Out<'py, f64>> {
+        Ok(released(py, || self.0.expected_events(&parameters))?.into_pyarray(py))
     }
 }
 
@@ -113,21 +115,24 @@ impl Forecast {
     ) -> PyResult<Self> {
         let (parameters, covariance) = (estimates.0, matrix_in(&estimates.1));
         with_columns(&columns, |columns| {
-            Self(
-                py.detach(|| {
-                    parametric::Forecast::new(
-                        &model.0,
-                        &parameters,
-                        covariance,
-                        columns,
-                        &centres,
-                        rows,
-                        start,
-                    )
-                }),
-                rows,
-            )
+            let (model, centres) = (&model.0, &centres);
+            released(py, || {
+                parametric::Forecast::new(
+                    model,
+                    &parameters,
+                    covariance,
+                    columns,
+                    centres,
+                    rows,
+                    start,
+                )
+            })
         })
+        .map(|forecast| Self(forecast, rows))
+    }
+
+    fn centred_column<'py>(&self, py: Python<'py>, column: usize) -> Out<'py, f64> {
+        self.0.centred_column(self.1, column).into_pyarray(py)
     }
 
     fn values<'py>(
@@ -144,7 +149,7 @@ impl Forecast {
             "mean difference" => Quantity::RestrictedMeanDifference,
             other => return Err(unknown(other)),
         };
-        Ok(arrays(py, py.detach(|| self.0.values(self.1, quantity, &at))))
+        Ok(arrays(py, released(py, || self.0.values(self.1, quantity, &at))?))
     }
 }
 
@@ -161,10 +166,8 @@ pub fn fit_additive<'py>(
 ) -> PyResult<Additive<'py>> {
     let (rows, clusters) = (rows.view()?, PyClusters::view_if_any(&clusters)?);
     let fit = with_columns(&columns, |columns| {
-        interruptible(py, |interrupted| {
-            additive::fit(&rows, columns, &centres, clusters.as_ref(), interrupted)
-        })
-    })??;
+        attempted(py, || additive::fit(&rows, columns, &centres, clusters.as_ref()))
+    })?;
     let values = [fit.time, fit.cumulative.into_vec(), fit.variance.into_vec(), fit.score];
     Ok((
         fit.estimable,

@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use numpy::{IntoPyArray, PyReadonlyArray2};
+use numpy::{IntoPyArray, PyArrayMethods, PyReadonlyArray2};
 use pyo3::prelude::*;
 use riskset_core::cox::predict::{self, Method, NewRows, Sandwich, Shape};
+use riskset_core::linalg::RowMatrix;
 
 use crate::convert::{
-    In, Out, PyClusters, PyColumn, arrays, matrix_in, optional, raise, unknown, with_columns,
+    In, Out, OutMatrix, PyClusters, PyColumn, arrays, attempted, matrix_in, optional, released,
+    unknown, with_columns,
 };
 use crate::cox::Cox;
 use crate::curves::interval;
@@ -45,9 +47,10 @@ impl Baseline {
         let sandwich = PyClusters::view_if_any(&estimates.clusters)?
             .map(|clusters| Sandwich { clusters, loading });
         let (cox, times, coef) = (Arc::clone(&cox.0), times.as_slice()?, &estimates.coef);
-        py.detach(|| predict::Baseline::new(cox, times, coef, &root, sandwich, method, start_time))
-            .map(|baseline| Self(Arc::new(baseline)))
-            .map_err(raise)
+        attempted(py, || {
+            predict::Baseline::new(cox, times, coef, &root, sandwich, method, start_time)
+        })
+        .map(|baseline| Self(Arc::new(baseline)))
     }
 }
 
@@ -68,7 +71,13 @@ pub struct Predicted(pub Arc<predict::Predicted>);
 #[pymethods]
 impl Predicted {
     #[new]
-    fn new(py: Python, baseline: &Baseline, subjects: Subjects) -> PyResult<Self> {
+    #[pyo3(signature = (baseline, subjects, projected))]
+    fn new(
+        py: Python,
+        baseline: &Baseline,
+        subjects: Subjects,
+        projected: Option<PyReadonlyArray2<f64>>,
+    ) -> PyResult<Self> {
         let shape = match &subjects.intervals {
             Some((start, stop)) => {
                 Shape::Path { start: start.as_slice()?.to_vec(), stop: stop.as_slice()?.to_vec() }
@@ -77,10 +86,25 @@ impl Predicted {
         };
         let (stratum, curve) = (optional(&subjects.stratum)?, subjects.curve.as_slice()?);
         let (baseline, curves) = (Arc::clone(&baseline.0), subjects.curves);
+        let projected = match projected {
+            Some(rows) => Some(RowMatrix::from_rows(rows.as_slice()?, rows.as_array().ncols())),
+            None => None,
+        };
         with_columns(&subjects.columns, |columns| {
             let new = NewRows { columns, stratum, curve, curves };
-            Self(Arc::new(py.detach(|| predict::Predicted::new(baseline, &new, shape))))
+            released(py, || match projected {
+                Some(rows) => predict::Predicted::of_projected(baseline, rows, &new, shape),
+                None => predict::Predicted::new(baseline, &new, shape),
+            })
         })
+        .map(|predicted| Self(Arc::new(predicted)))
+    }
+
+    fn projected<'py>(&self, py: Python<'py>) -> PyResult<OutMatrix<'py>> {
+        let rows = self.0.projected().clone();
+        let (columns, values) = (rows.columns(), rows.into_vec());
+        let shape = [values.len() / columns, columns];
+        values.into_pyarray(py).reshape(shape)
     }
 
     fn values<'py>(
@@ -93,7 +117,7 @@ impl Predicted {
     ) -> PyResult<Vec<Out<'py, f64>>> {
         let (times, ranges) =
             (times.as_slice()?, optional(&ranges)?.map(|ends| ends.as_chunks().0));
-        Ok(arrays(py, py.detach(|| self.0.values(times, ranges, of_hazard, errors))))
+        Ok(arrays(py, released(py, || self.0.values(times, ranges, of_hazard, errors))?))
     }
 
     fn crossings<'py>(
@@ -104,10 +128,10 @@ impl Predicted {
         z: f64,
     ) -> PyResult<Out<'py, f64>> {
         let interval = interval(conf_type)?;
-        Ok(py.detach(|| self.0.crossings(level, interval, z)).into_flattened().into_pyarray(py))
+        Ok(released(py, || self.0.crossings(level, interval, z))?.into_flattened().into_pyarray(py))
     }
 
-    fn areas<'py>(&self, py: Python<'py>, tau: f64) -> Out<'py, f64> {
-        py.detach(|| self.0.areas(tau)).into_flattened().into_pyarray(py)
+    fn areas<'py>(&self, py: Python<'py>, tau: f64) -> PyResult<Out<'py, f64>> {
+        Ok(released(py, || self.0.areas(tau))?.into_flattened().into_pyarray(py))
     }
 }

@@ -1,9 +1,10 @@
 //! Aalen's additive hazards model: at each event time, least squares over the risk set.
 
+use crate::Result;
 use crate::linalg::{Cholesky, Compensated, Gram, Lanes, Matrix, RowMatrix, add_scaled, dot};
 use crate::risk::{Clusters, Grid, RiskSets, Rows};
 use crate::table::{Column, pack_with_intercept};
-use crate::{Error, Result};
+use crate::watch::{self, Pass};
 
 /// The intercept comes first, and is for covariates of zero.
 pub struct Additive {
@@ -27,7 +28,6 @@ pub fn fit(
     columns: &[&dyn Column],
     centres: &[f64],
     clusters: Option<&Clusters>,
-    interrupted: &dyn Fn() -> bool,
 ) -> Result<Additive> {
     let sets = RiskSets::new(rows, Grid::Events)?;
     let (size, slots) = (columns.len() + 1, sets.slots());
@@ -42,6 +42,7 @@ pub fn fit(
 
     let mut products = vec![Compensated::default(); size * size];
     let change = |products: &mut [Compensated], position: usize, sign: f64| {
+        watch::spend(size * size);
         for (i, (sums, x)) in products.chunks_exact_mut(size).zip(row(position)).enumerate() {
             sums[..=i]
                 .iter_mut()
@@ -58,10 +59,9 @@ pub fn fit(
     let mut influence =
         RowMatrix::zeros(clusters.map_or(0, |clusters| clusters.count(&sets)), 2 * size);
     let mut peaks = vec![0.0f64; size];
+    let pass = Pass::new(slots);
     for slot in 0..slots {
-        if slot % 64 == 63 && interrupted() {
-            return Err(Error::Interrupted);
-        }
+        pass.reach(slot);
         sets.arriving(0, slot).for_each(|position| change(&mut products, position, 1.0));
         let mut matrix =
             Matrix::from_fn(size, size, |i, j| products[i.max(j) * size + i.min(j)].value());
@@ -93,6 +93,7 @@ pub fn fit(
             }
             if let Some(clusters) = clusters {
                 for position in sets.members(0, slot) {
+                    watch::spend(size * size);
                     let residual = f64::from(position < sets.events(slot).end)
                         - dot(row(position), &centred_step);
                     let own = influence.row_mut(clusters.of(&sets, position));

@@ -1,8 +1,6 @@
 /// Why a computation gave no result.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 pub enum Error {
-    #[error("the computation was interrupted")]
-    Interrupted,
     #[error("the likelihood or its derivatives overflowed")]
     Overflow,
     #[error("{0}")]

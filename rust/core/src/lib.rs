@@ -17,5 +17,6 @@ pub mod parametric;
 pub mod risk;
 mod sort;
 pub mod table;
+pub mod watch;
 
 pub use error::{Error, Result};

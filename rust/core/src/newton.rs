@@ -1,7 +1,7 @@
 //! The one optimiser: Newton's method with a backtracking line search.
 
 use crate::linalg::{Cholesky, Matrix, add_scaled, dot};
-use crate::{Error, Result};
+use crate::{Error, Result, watch};
 
 /// Converged means that the next step is under 1e-7 of a standard error; this is its square.
 const CONVERGED: f64 = 1e-14;
@@ -111,7 +111,7 @@ impl Point {
 
 /// Maximises `objective` from `start`, where it has already been evaluated.
 pub fn maximise(
-    mut objective: impl FnMut(&[f64]) -> Result<Evaluation>,
+    mut objective: impl FnMut(&[f64]) -> Evaluation,
     start: Vec<f64>,
     at_start: Evaluation,
     settings: Settings,
@@ -129,7 +129,8 @@ pub fn maximise(
         if point.decrement <= CONVERGED * unit {
             goal = CONVERGED;
         }
-        let Some(next) = line_search(&mut objective, &point, settings)? else { break };
+        watch::set_iteration(iterations + 1);
+        let Some(next) = line_search(&mut objective, &point, settings) else { break };
         iterations += 1;
         // Near a finite maximum the steps shrink quadratically. Towards infinity they do not.
         let running = |&j: &usize| {
@@ -164,22 +165,22 @@ pub fn maximise(
 
 /// The first point along the Newton step that gains enough and keeps the information's rank.
 fn line_search(
-    objective: &mut impl FnMut(&[f64]) -> Result<Evaluation>,
+    objective: &mut impl FnMut(&[f64]) -> Evaluation,
     from: &Point,
     settings: Settings,
-) -> Result<Option<Point>> {
+) -> Option<Point> {
     let rank = from.factor.kept().len();
     let mut length = 1.0;
     for _ in 0..MAX_BACKTRACKS {
         let parameters: Vec<f64> =
             from.parameters.iter().zip(&from.step).map(|(at, step)| at + length * step).collect();
-        let evaluation = objective(&parameters)?;
+        let evaluation = objective(&parameters);
         let gain = evaluation.loglik - from.evaluation.loglik + from.noise(settings.unit);
         let promised = length * from.decrement;
         if evaluation.is_finite() && gain >= SUFFICIENT_GAIN * promised {
             let point = Point::new(parameters, evaluation, settings);
             if point.factor.kept().len() >= rank {
-                return Ok(Some(point));
+                return Some(point);
             }
         }
         // Halve, unless the step was so long that halving would take many tries.
@@ -189,5 +190,5 @@ fn line_search(
             0.1
         };
     }
-    Ok(None)
+    None
 }

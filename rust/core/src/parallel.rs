@@ -3,12 +3,15 @@
 //! Tasks are cut by the size of the data, never by the number of threads, and their results are
 //! combined in order. That is what gives the same bits for any thread count.
 
+use std::cell::Cell;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
 
-use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
+
+use crate::watch::{self, Pass};
 
 /// Items in one task: enough to hide the cost of handing it to a thread.
 pub const BLOCK: usize = 1 << 14;
@@ -20,6 +23,11 @@ struct Pool {
 
 static POOL: Mutex<Option<Pool>> = Mutex::new(None);
 static THREADS: AtomicUsize = AtomicUsize::new(0);
+
+thread_local! {
+    /// Whether this thread is at work on tasks that it shares with others.
+    static SHARING: Cell<bool> = const { Cell::new(false) };
+}
 
 /// Sets the number of threads. Zero means the cores available to the process.
 pub fn set_threads(count: usize) {
@@ -35,10 +43,10 @@ pub fn threads() -> usize {
     THREADS.load(Relaxed)
 }
 
-/// The pool, or `None` where the work should stay on the calling thread.
+/// The threads that help the calling one, or `None` where it should work alone.
 fn pool() -> Option<Arc<ThreadPool>> {
-    let count = threads();
-    if count == 1 {
+    let count = threads() - 1;
+    if count == 0 || SHARING.get() {
         return None;
     }
     // Never wait: after a fork the lock may belong to a thread that no longer exists.
@@ -59,10 +67,78 @@ pub fn map<T: Send, R: Send>(
     work: impl Fn(T) -> R + Sync + Send,
 ) -> Vec<R> {
     let tasks: Vec<T> = tasks.into_iter().collect();
-    match (tasks.len() > 1).then(pool).flatten() {
-        Some(pool) => pool.install(|| tasks.into_par_iter().with_max_len(1).map(work).collect()),
-        None => tasks.into_iter().map(work).collect(),
+    if tasks.len() <= 1 {
+        return tasks.into_iter().map(work).collect();
     }
+    let pass = Pass::new(tasks.len());
+    if let Some(pool) = pool() {
+        return share(&pool, tasks, &pass, work);
+    }
+    let in_turn = |(done, task)| {
+        pass.reach(done);
+        work(task)
+    };
+    tasks.into_iter().enumerate().map(in_turn).collect()
+}
+
+/// Marks a thread as sharing tasks. If it unwinds, the others are told to stop.
+struct Sharing<'a>(&'a AtomicBool);
+
+impl<'a> Sharing<'a> {
+    fn new(stop: &'a AtomicBool) -> Self {
+        SHARING.set(true);
+        Self(stop)
+    }
+}
+
+impl Drop for Sharing<'_> {
+    fn drop(&mut self) {
+        SHARING.set(false);
+        self.0.fetch_or(std::thread::panicking(), Relaxed);
+    }
+}
+
+/// The calling thread takes tasks too, as only it can be [watched](watch::watched) from outside.
+fn share<T: Send, R: Send>(
+    pool: &ThreadPool,
+    tasks: Vec<T>,
+    pass: &Pass,
+    work: impl Fn(T) -> R + Sync + Send,
+) -> Vec<R> {
+    let helpers = pool.current_num_threads().min(tasks.len() - 1);
+    let (waiting, stop) =
+        (Mutex::new(tasks.into_iter().enumerate()), Arc::new(AtomicBool::new(false)));
+    let next = || waiting.lock().ok().filter(|_| !stop.load(Relaxed))?.next();
+    let take_tasks = |begin: &dyn Fn(usize)| {
+        let run = |(index, task)| {
+            begin(index);
+            (index, work(task))
+        };
+        std::iter::from_fn(next).map(run).collect::<Vec<_>>()
+    };
+    let mut results = pool.in_place_scope(|scope| {
+        let (_sharing, (sender, receiver)) = (Sharing::new(&stop), mpsc::channel());
+        for sender in std::iter::repeat_n(sender, helpers) {
+            let (stop, take_tasks) = (&stop, &take_tasks);
+            scope.spawn(move |_| {
+                let (_sharing, stop) = (Sharing::new(stop), Arc::clone(stop));
+                let observer = move |_| if stop.load(Relaxed) { Err(()) } else { Ok(()) };
+                let done = watch::watched(observer, || take_tasks(&|_| watch::checkpoint()));
+                // Nobody is listening only if the work has been stopped.
+                sender.send(done.unwrap_or_default()).ok();
+            });
+        }
+        let mut results = take_tasks(&|index| pass.reach(index));
+        loop {
+            match receiver.recv_timeout(watch::INTERVAL) {
+                Ok(done) => results.extend(done),
+                Err(RecvTimeoutError::Timeout) => watch::checkpoint(),
+                Err(RecvTimeoutError::Disconnected) => return results,
+            }
+        }
+    });
+    results.sort_unstable_by_key(|(index, _)| *index);
+    results.into_iter().map(|(_, result)| result).collect()
 }
 
 /// `0..len` in pieces of `size`.

@@ -123,7 +123,8 @@ mod tests {
     #[test]
     fn an_observer_stops_endless_tasks_on_every_thread() {
         let calls = Cell::new(0);
-        let observer = move |_| if calls.replace(calls.get() + 1) < 2 { Ok(()) } else { Err("stop") };
+        let observer =
+            move |_| if calls.replace(calls.get() + 1) < 2 { Ok(()) } else { Err("stop") };
         let endless = |_| {
             loop {
                 spend(1);
@@ -136,6 +137,6 @@ mod tests {
     #[test]
     #[should_panic(expected = "a bug")]
     fn a_panic_is_not_taken_for_a_stop() {
-        let _ = watched(|_| Err::<(), ()>(()).or(Ok::<(), ()>(())), || panic!("a bug"));
+        let _ = watched(|_| Ok::<(), ()>(()), || panic!("a bug"));
     }
 }

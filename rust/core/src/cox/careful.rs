@@ -34,6 +34,7 @@ impl Moments {
     }
 
     pub fn add(&mut self, log_weight: f64, point: &[f64]) {
+        crate::watch::spend(16 + self.mean.len());
         let (log_total, [old, new]) = shares(self.log_weight, log_weight);
         if !self.variance.is_empty() {
             self.variance.iter_mut().for_each(|entry| *entry *= old);
@@ -56,6 +57,7 @@ impl Accumulator for Moments {
 
 /// `total += weight * (a - b)(a - b)'`.
 fn add_square(total: &mut [f64], weight: f64, a: &[f64], b: &[f64]) {
+    crate::watch::spend(total.len());
     for (i, row) in total.chunks_exact_mut(a.len().max(1)).enumerate() {
         let factor = weight * (a[i] - b[i]);
         row.iter_mut().zip(a.iter().zip(b)).for_each(|(entry, (a, b))| *entry += factor * (a - b));

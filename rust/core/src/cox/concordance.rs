@@ -61,6 +61,7 @@ fn partners(sets: &RiskSets, stratum: usize, predictor: &[f64], out: &mut [[f64;
     };
     let mut as_events = vec![[0.0; 2]; rows.len()];
     for step in sets.steps(sets.slots_of(stratum), rows.end) {
+        crate::watch::spend(64 * (step.events.end.max(step.censored.end) - step.events.start));
         for at in step.censored.filter(|&at| sets.span(at).last > 0) {
             tally(at, 1.0, &mut survivors, &events);
         }

@@ -13,13 +13,11 @@ pub struct Options<'a> {
     pub max_iterations: usize,
     /// Whether to add half the log determinant of the information.
     pub firth: bool,
-    /// Asked before each evaluation of the likelihood.
-    pub interrupted: &'a (dyn Fn() -> bool + Sync),
 }
 
 impl Default for Options<'_> {
     fn default() -> Self {
-        Self { init: None, max_iterations: 50, firth: false, interrupted: &|| false }
+        Self { init: None, max_iterations: 50, firth: false }
     }
 }
 
@@ -91,15 +89,11 @@ pub trait Likelihood {
         estimable: &[usize],
         options: Options,
     ) -> Result<Maximum> {
-        let evaluate = |coefficients: &[f64]| match (options.interrupted)() {
-            true => Err(Error::Interrupted),
-            false => Ok(self.evaluate(coefficients)),
-        };
         let objective = |coefficients: &[f64]| match options.firth {
-            true => penalised(evaluate, coefficients, estimable),
-            false => evaluate(coefficients),
+            true => penalised(|at| self.evaluate(at), coefficients, estimable),
+            false => self.evaluate(coefficients),
         };
-        let at_start = at_start.map_or_else(|| objective(&start), Ok)?;
+        let at_start = at_start.unwrap_or_else(|| objective(&start));
         let settings = Settings {
             free,
             max_iterations: options.max_iterations,
@@ -138,10 +132,10 @@ impl Likelihood for Cox {
 /// The penalty's gradient is a central difference, good to about 1e-9 of a standard error. That
 /// costs two evaluations for each coefficient, and serves every tie method alike.
 fn penalised(
-    evaluate: impl Fn(&[f64]) -> Result<Evaluation>,
+    evaluate: impl Fn(&[f64]) -> Evaluation,
     coefficients: &[f64],
     columns: &[usize],
-) -> Result<Evaluation> {
+) -> Evaluation {
     let penalty = |evaluation: &Evaluation| {
         let factor = Cholesky::new(&evaluation.information, columns, 1e-14);
         if factor.kept().len() == columns.len() {
@@ -150,16 +144,16 @@ fn penalised(
             f64::NEG_INFINITY
         }
     };
-    let mut evaluation = evaluate(coefficients)?;
+    let mut evaluation = evaluate(coefficients);
     evaluation.loglik += penalty(&evaluation);
     for &column in columns.iter().filter(|_| evaluation.loglik.is_finite()) {
         let step = 5e-5 / evaluation.information[(column, column)].sqrt();
         let at = |shift: f64| {
             let mut moved = coefficients.to_vec();
             moved[column] += shift;
-            evaluate(&moved).map(|evaluation| penalty(&evaluation))
+            penalty(&evaluate(&moved))
         };
-        evaluation.score[column] += (at(step)? - at(-step)?) / (2.0 * step);
+        evaluation.score[column] += (at(step) - at(-step)) / (2.0 * step);
     }
-    Ok(evaluation)
+    evaluation
 }

@@ -199,11 +199,7 @@ impl Marginal<'_> {
         }
     }
 
-    fn evaluate(
-        &mut self,
-        parameters: &[f64],
-        interrupted: &dyn Fn() -> bool,
-    ) -> Result<Evaluation> {
+    fn evaluate(&mut self, parameters: &[f64]) -> Evaluation {
         let size = self.cox.size;
         let (coefficients, nu) =
             (self.cox.with_offset(&parameters[..size]), (-parameters[size]).exp());
@@ -213,9 +209,7 @@ impl Marginal<'_> {
         }
         let mut b = self.log_frailties.clone();
         for _ in 0..200 {
-            if interrupted() {
-                return Err(Error::Interrupted);
-            }
+            crate::watch::checkpoint();
             // The curvature changes by a factor of e over a step of 1, so no step goes further.
             b.iter_mut().zip(&step).for_each(|(b, step)| *b += step.clamp(-1.0, 1.0));
             self.set_offsets(&b);
@@ -231,9 +225,9 @@ impl Marginal<'_> {
             }
             let Some(found) = profile(&curvature, nu, &b, &score, &mut self.slopes) else { break };
             (self.log_frailties, self.parameters) = (b, parameters.to_vec());
-            return Ok(found);
+            return found;
         }
-        Ok(Evaluation { loglik: f64::NAN, ..Evaluation::zero(size + 1) })
+        Evaluation { loglik: f64::NAN, ..Evaluation::zero(size + 1) }
     }
 }
 
@@ -338,7 +332,7 @@ impl Cox {
             slopes,
             parameters: parameters.clone(),
         };
-        let at_start = marginal.evaluate(&parameters, options.interrupted)?;
+        let at_start = marginal.evaluate(&parameters);
         let settings = Settings {
             free: &[free, &[size]].concat(),
             max_iterations: options.max_iterations,
@@ -347,14 +341,10 @@ impl Cox {
             may_be_infinite: true,
             concave: true,
         };
-        let mut maximum = newton::maximise(
-            |at| marginal.evaluate(at, options.interrupted),
-            parameters,
-            at_start,
-            settings,
-        )?;
+        let mut maximum =
+            newton::maximise(|at| marginal.evaluate(at), parameters, at_start, settings)?;
         if marginal.parameters != maximum.parameters {
-            marginal.evaluate(&maximum.parameters, options.interrupted)?;
+            marginal.evaluate(&maximum.parameters);
         }
         let variance = maximum.parameters.pop().map_or(0.0, f64::exp);
         maximum.evaluation = maximum.evaluation.leading(size);

@@ -303,6 +303,7 @@ impl Stored {
                 {
                     let (span, row) = (sets.span(position), cox.covariates.row(position));
                     let first = sets.slots_of(stratum).start.max(span.before as usize);
+                    crate::watch::spend(columns * sets.slots_of(stratum).len());
                     for slot in first..span.last as usize - usize::from(sets.is_event(position)) {
                         x.copy_from_slice(row);
                         cox.varying.iter().for_each(|(column, values)| x[*column] *= values[slot]);

@@ -72,6 +72,7 @@ pub fn compare_means(
         // For each slot: the effect of an event, of a terminal event, and of being at risk.
         let mut effects = vec![[0.0; 3]; sets.slots()];
         for own in 0..groups {
+            crate::watch::spend(16 * sets.slots_of(own).len());
             let mut later = 0.0;
             for slot in sets.slots_of(own).rev() {
                 let per_event = grid.survival[slot]
@@ -85,6 +86,7 @@ pub fn compare_means(
         }
         let exposure = sets.spread(|slot| effects[slot][2]);
         for at in 0..sets.rows() {
+            crate::watch::spend(16);
             let span = sets.span(at);
             let [event, death, _] =
                 if sets.is_event(at) { effects[span.last as usize - 1] } else { [0.0; 3] };

@@ -55,6 +55,7 @@ pub fn area_variances(
     let mut first = Vec::new();
     let (mut own, mut differences) = (Vec::new(), Vec::new());
     for curve in curves {
+        crate::watch::spend(16 * sets.rows_of(curve).len());
         for position in sets.rows_of(curve) {
             let span = sets.span(position);
             let jump = if sets.is_event(position) { effects[span.last as usize - 1] } else { 0.0 };

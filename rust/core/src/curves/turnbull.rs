@@ -4,7 +4,7 @@
 //! step of the iterative convex minorant algorithm, until the optimality conditions hold.
 
 use crate::linalg::Compensated;
-use crate::{Error, Result};
+use crate::watch;
 
 const TOLERANCE: f64 = 1e-10;
 const MAX_ITERATIONS: usize = 20_000;
@@ -109,19 +109,17 @@ impl Intervals<'_> {
     }
 
     /// Each cell's probability, and whether the optimality conditions were met.
-    pub fn maximise(&self, interrupted: &dyn Fn() -> bool) -> Result<(Vec<f64>, bool)> {
+    pub fn maximise(&self) -> (Vec<f64>, bool) {
         let total: f64 = self.weight.iter().sum();
         let mut masses = vec![(self.cells as f64).recip(); self.cells];
         for iteration in 0..MAX_ITERATIONS {
-            if iteration % 16 == 15 && interrupted() {
-                return Err(Error::Interrupted);
-            }
+            watch::set_iteration(iteration + 1);
             let slopes = self.slopes(&self.chances(&masses), total);
             let is_optimal = |(&mass, slope): (&f64, &f64)| {
                 slope - 1.0 <= TOLERANCE && (mass == 0.0 || 1.0 - slope <= TOLERANCE)
             };
             if masses.iter().zip(&slopes).all(is_optimal) {
-                return Ok((masses, true));
+                return (masses, true);
             }
             masses.iter_mut().zip(&slopes).for_each(|(mass, slope)| *mass *= slope);
             let chances = self.chances(&masses);
@@ -141,6 +139,6 @@ impl Intervals<'_> {
                     .for_each(|(mass, step)| *mass = (*mass + length * step).max(0.0));
             }
         }
-        Ok((masses, false))
+        (masses, false)
     }
 }

@@ -8,6 +8,7 @@ use faer::linalg::cholesky::ldlt::factor::{
 use faer::linalg::cholesky::ldlt::solve::solve_in_place;
 
 use super::{Matrix, dot};
+use crate::{parallel, watch};
 
 /// A column is redundant when the earlier ones leave less than this share of its variance.
 pub const REDUNDANT: f64 = 1e-11;
@@ -32,6 +33,7 @@ impl Cholesky {
         let mut scale: Vec<f64> =
             candidates.iter().map(|&j| matrix[(j, j)].sqrt().recip()).collect();
         let count = candidates.len();
+        watch::spend(count.pow(3));
         let mut factor = Matrix::from_fn(count, count, |i, j| {
             matrix[(candidates[i], candidates[j])] * scale[i] * scale[j]
         });
@@ -80,13 +82,11 @@ impl Cholesky {
             right(self.candidates[i], j) * self.scale[i]
         });
         let pivots = self.factor.diagonal();
-        solve_in_place(
-            self.factor.as_ref(),
-            pivots,
-            scaled.as_mut(),
-            Par::Seq,
-            MemStack::new(&mut []),
-        );
+        for block in parallel::pieces(count, 128) {
+            watch::spend(block.len() * self.size * self.size);
+            let block = scaled.as_mut().subcols_mut(block.start, block.len());
+            solve_in_place(self.factor.as_ref(), pivots, block, Par::Seq, MemStack::new(&mut []));
+        }
         let mut solution = Matrix::zeros(self.size, count);
         for (i, &row) in self.candidates.iter().enumerate() {
             (0..count).for_each(|j| solution[(row, j)] = scaled[(i, j)] * self.scale[i]);

@@ -67,6 +67,7 @@ impl Gram {
 
 impl Product {
     fn add_block(&mut self, table: Strided, weights: &[f64]) {
+        crate::watch::spend(weights.len() * self.width * self.width);
         let (columns, width, Strided { values, stride, .. }) = (self.columns, self.width, table);
         let (weighted, total) = (&mut self.weighted[..weights.len() * width], &mut self.total[..]);
         for_each_panel!(columns, |isa, first, QUADS| {

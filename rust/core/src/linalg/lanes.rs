@@ -142,6 +142,11 @@ impl RowMatrix {
         Self::from_padded(vec![0.0; rows * columns + Self::SLACK], columns)
     }
 
+    /// Copies rows that lie end to end.
+    pub fn from_rows(values: &[f64], columns: usize) -> Self {
+        Self::from_padded([values, &[0.0; Self::SLACK]].concat(), columns)
+    }
+
     /// Takes rows that are already followed by [`Self::SLACK`] numbers.
     pub fn from_padded(values: Vec<f64>, columns: usize) -> Self {
         Self { values, columns }

@@ -282,9 +282,12 @@ impl<'a> Process<'a> {
                         f64::from(sets.is_event(at)) * walker.per_member[state],
                     );
                 }
+                let is_sole =
+                    walker.probability.iter().filter(|&&chance| chance > 0.0).count() == 1;
                 for (state, &probability) in walker.probability.iter().enumerate() {
-                    let is_certain = probability == 0.0 || probability == 1.0;
-                    table.estimate[cell(state)] = probability;
+                    let is_certain = is_sole || probability == 0.0;
+                    table.estimate[cell(state)] =
+                        if is_sole { probability.round() } else { probability };
                     table.std_error[cell(state)] =
                         if is_certain { 0.0 } else { error(&influence, state) };
                     table.at_risk[cell(state)] = walker.at_risk[state];

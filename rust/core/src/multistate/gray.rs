@@ -84,6 +84,7 @@ pub fn gray_sums(
         let mut later = Matrix::zeros(groups, groups);
         let shift_later =
             |later: &mut Matrix, all: &[Group], [before, after]: [f64; 2], sign: f64| {
+                crate::watch::spend(groups * groups);
                 let total: f64 = all.iter().map(Group::observed).sum();
                 for (i, j) in (0..groups)
                     .flat_map(|i| (0..groups).map(move |j| (i, j)))

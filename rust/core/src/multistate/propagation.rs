@@ -121,6 +121,7 @@ impl<'a> Propagation<'a> {
     }
 
     pub fn advance(&mut self, step: &[f64]) {
+        crate::watch::spend(step.len() * self.shape.width());
         let width = self.shape.width();
         self.shape.apply_to_products(step, &mut self.products, width, &mut self.scratch);
         self.loaded

@@ -58,8 +58,14 @@ impl Forecast {
         }
     }
 
+    /// One centred covariate of `rows` rows, or after the last the centred offset.
+    pub fn centred_column(&self, rows: usize, column: usize) -> Vec<f64> {
+        parallel::tabulate(rows, |row| self.rows.row(row)[column + 1])
+    }
+
     /// The cumulative hazard from zero, or the hazard.
     fn hazard(&self, predictor: f64, time: f64, cumulative: bool) -> Sloped {
+        crate::watch::spend(256);
         if time < 0.0 || (cumulative && time == 0.0) {
             return (0.0, vec![0.0; self.own.len() + 1]);
         }

@@ -189,6 +189,7 @@ impl RiskSets {
     #[inline(always)]
     pub fn members(&self, stratum: usize, slot: usize) -> impl Iterator<Item = usize> {
         let rows = self.events(slot).start..self.rows_of(stratum).end;
+        crate::watch::spend(rows.len());
         let spans = self.spans()[rows.clone()].iter();
         rows.zip(spans).filter(move |(_, span)| span.covers(slot)).map(|(position, _)| position)
     }
@@ -202,6 +203,7 @@ impl RiskSets {
     /// The positions that are last at risk at `slot`, which lies in `stratum`. Its events come first.
     pub fn leaving(&self, stratum: usize, slot: usize) -> impl Iterator<Item = usize> {
         let rows = self.events(slot).start..self.exits_end(slot).min(self.rows_of(stratum).end);
+        crate::watch::spend(16 * (rows.len() + 1));
         rows.filter(|&at| self.span(at).last > 0)
     }
 

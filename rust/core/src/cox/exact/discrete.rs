@@ -84,6 +84,7 @@ impl Chances {
         let mut chances =
             Self::new(local, sums, if sums.is_some() { low } else { 0.5 * (low + high) });
         for iteration in 0..200 {
+            crate::watch::spend(16 * local.size());
             let Self { log_theta, mean, variance, .. } = chances;
             if (mean - deaths).abs() <= 0.02 * (1.0 + variance.sqrt()) {
                 return Some(chances);

@@ -141,6 +141,7 @@ impl Integrand<'_> {
                 (isa.quad([0.0, 1.0, 2.0, 3.0]) + f64::from(direction < 0.0)) * direction;
             loop {
                 let s = nodes * step;
+                crate::watch::spend(64 * events);
                 let t = s.exp() * mode;
                 let heights = s - t + self.log_product(t, &mut slopes, &mut curvatures);
                 let heights = heights - *peak.get_or_insert(heights.values[0]);

@@ -129,6 +129,7 @@ impl Chain {
     /// probabilities by its hazard.
     fn step(&self, tied: &[Jump], probability: &[f64], step: &mut [f64], slopes: &mut Vec<f64>) {
         let states = probability.len();
+        crate::watch::spend(tied.len() * states * states);
         step.fill(0.0);
         slopes.clear();
         slopes.resize(tied.len() * states, 0.0);

@@ -97,6 +97,16 @@ impl Predicted {
                 }
             }
         });
+        Self::of_projected(baseline, rows, new, shape)
+    }
+
+    /// Rebuilds the curves from their [`Self::projected`] rows. The columns of `new` are not read.
+    pub fn of_projected(
+        baseline: Arc<Baseline>,
+        rows: RowMatrix,
+        new: &NewRows,
+        shape: Shape,
+    ) -> Self {
         let mut members = Groups::of_codes(new.curve, new.curves);
         for bounds in members.bounds.windows(2) {
             let own = &mut members.members[bounds[0] as usize..bounds[1] as usize];
@@ -109,6 +119,11 @@ impl Predicted {
             }
         }
         Self { baseline, shape, members, stratum: new.stratum.map(<[u32]>::to_vec), rows }
+    }
+
+    /// All that is kept of the covariates.
+    pub fn projected(&self) -> &RowMatrix {
+        &self.rows
     }
 
     pub(super) fn stratum(&self, row: u32) -> usize {
@@ -136,6 +151,7 @@ impl Predicted {
     }
 
     fn trace(&self, curve: usize, times: &[f64], mut visit: impl FnMut(Value)) {
+        crate::watch::spend(64 * times.len());
         match (self.members.get(curve), &self.shape) {
             ([], _) => {
                 times.iter().for_each(|_| visit(Value { hazard: f64::NAN, error: f64::NAN }))
@@ -243,6 +259,7 @@ impl Predicted {
 
     pub(super) fn variance(&self, area: &Area, variances: &mut Variances) -> f64 {
         let (baseline, sets) = (&*self.baseline, &self.baseline.cox.sets);
+        crate::watch::spend(area.weights.len());
         let mut gradient = area.gradient.clone();
         for (slot, &weight) in area.weights.iter().enumerate().filter(|(_, weight)| **weight != 0.0)
         {

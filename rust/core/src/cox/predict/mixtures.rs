@@ -48,6 +48,7 @@ impl Predicted {
         }
         let mut pending: Vec<Range<usize>> = vec![slots];
         while let Some(slots) = pending.pop().filter(|slots| !slots.is_empty()) {
+            crate::watch::spend(64);
             let (hazard, relative) = self.row_at_slot(row, slots.end - 1);
             let reach = cumulative[slots.end - 1].travelled - cumulative[slots.start].travelled;
             let relative = if part == 0 { 0.0 } else { (relative + direction * reach).max(0.0) };
@@ -75,6 +76,7 @@ impl Predicted {
     }
 
     fn sums(&self, rows: &[u32], log_hazard: f64) -> Sums {
+        crate::watch::spend(64 * rows.len());
         let gradient = vec![0.0; self.baseline.dimensions()];
         let mut sums = Sums { failure: 0.0, survival: 0.0, slope: 0.0, gradient };
         for &row in rows {
