@@ -8,7 +8,7 @@ export VIRTUAL_ENV := $(CURDIR)/.venv
 export PYO3_PYTHON := $(BIN)/python
 unexport CONDA_PREFIX
 
-.PHONY: example test lint format bench fixtures
+.PHONY: example test lint format bench fixtures pictures
 
 example: .venv/built
 	$(BIN)/python examples/recurrent_infections.py
@@ -34,6 +34,10 @@ format: .venv/tools
 bench: .venv/built $(PEERS)/installed
 	scripts/install-r survival mets cmprsk
 	$(BIN)/python benchmarks/run.py $(CASES)
+
+pictures: .venv/tools
+	mkdir -p docs/pictures
+	MPLBACKEND=Agg $(BIN)/python scripts/run_docs.py
 
 fixtures:
 	scripts/install-r survival cmprsk jsonlite

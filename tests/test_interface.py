@@ -180,3 +180,17 @@ def test_data_sets_are_described(name):
 def test_the_example_runs(capsys):
     runpy.run_path(Path(__file__).parents[1] / "examples" / "recurrent_infections.py")
     assert "multiplies the rate of infection by 0.33" in capsys.readouterr().out
+
+
+def test_every_report_says_what_was_fitted(estimator, trial):
+    with pytest.warns(rs.DataWarning):
+        fit = estimator.fit(trial.reindex([*trial.index, -1]))
+    wanted = ["Dropped", "1 row: missing", "Variance", f"{len(trial)} rows", " events"]
+    wanted += ["p_value", "wald"] * hasattr(fit, "coef") + ["Ties"] * hasattr(fit.model, "ties")
+    for report in (repr(fit), fit._repr_html_()):
+        assert [part for part in wanted if part not in report] == []
+
+
+def test_small_results_print_their_numbers():
+    assert repr(rs.TestResult(5000.0, 2, 0.0)).split()[-3:] == ["5000", "2", "<1e-300"]
+    assert ">0.05000<" in rs.Estimate(0.7, 0.05, 0.6, 0.8)._repr_html_()

@@ -25,6 +25,7 @@ from ._parametric.additive import AalenAdditive, AalenAdditiveFit
 from ._parametric.fit import AFTFit, ParametricPHFit
 from ._parametric.models import AFT, ParametricPH
 from ._progress import set_progress
+from ._recurrent.event_history import plot_event_history
 from ._recurrent.frailty import FrailtyFit, SharedFrailty
 from ._recurrent.intensity import PWP, WLW, AndersenGill, RatesFit
 from ._recurrent.marginal import GhoshLin, MeanFunction, MeanFunctionFit
@@ -83,6 +84,7 @@ __all__ = [
     "gray_test",
     "logrank_test",
     "lr_test",
+    "plot_event_history",
     "proportion_explained",
     "select",
     "set_progress",

@@ -14,19 +14,43 @@ SHOWN = 5
 
 
 class DataError(ValueError):
-    """The data cannot be analysed as they are. The message names the column and the next step."""
+    """The data cannot be analysed as they are. The message names the column and the next step.
+
+    >>> import riskset as rs
+    >>> try:
+    ...     rs.KaplanMeier("Surv(t) ~ 1").fit({"t": [4, -1]})
+    ... except rs.DataError as error:
+    ...     print(error)
+    `t` is negative (-1) in row 1. ...
+    """
 
 
 class FormulaError(ValueError):
-    """The formula cannot be read, or names something that is not there."""
+    """The formula cannot be read, or names something that is not there.
+
+    >>> import riskset as rs
+    >>> try:
+    ...     rs.KaplanMeier("Surv(days) ~ 1").fit({"Days": [4, 1]})
+    ... except rs.FormulaError as error:
+    ...     print(error)
+    The data have no column `days`. Did you mean `Days`?
+    """
 
 
 class DataWarning(UserWarning):
-    """Rows were left out, or something in the data looks like a mistake."""
+    """Rows were left out, or something in the data looks like a mistake.
+
+    >>> import warnings, riskset as rs
+    >>> warnings.simplefilter("error", rs.DataWarning)  # stop instead of going on
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit did not reach a finite maximum."""
+    """A fit did not reach a finite maximum.
+
+    >>> import warnings, riskset as rs
+    >>> warnings.simplefilter("error", rs.ConvergenceWarning)  # stop instead of going on
+    """
 
 
 def caller() -> tuple[FrameType, int]:

@@ -7,11 +7,12 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
+from ._report.report import Report, Reported
 from ._types import Floats
 
 
-@dataclass(frozen=True)
-class TestResult:
+@dataclass(frozen=True, repr=False)
+class TestResult(Reported):
     """A chi-square test. It unpacks as `statistic, df, p_value`.
 
     >>> import riskset as rs
@@ -30,9 +31,12 @@ class TestResult:
     def __iter__(self) -> Iterator[float]:
         return iter((self.statistic, self.df, self.p_value))
 
+    def _report(self) -> Report:
+        return Report("Chi-square test", {}, [table_of_tests({"": self}).reset_index(drop=True)])
 
-@dataclass(frozen=True)
-class Estimate:
+
+@dataclass(frozen=True, repr=False)
+class Estimate(Reported):
     """A number with its standard error and confidence limits. It unpacks in that order.
 
     >>> import riskset as rs
@@ -46,6 +50,9 @@ class Estimate:
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.estimate, self.std_error, self.lower, self.upper))
+
+    def _report(self) -> Report:
+        return Report("Estimate", {}, [pd.DataFrame([vars(self)])])
 
 
 def chi_square(statistic: float, df: int) -> TestResult:

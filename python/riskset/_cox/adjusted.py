@@ -10,10 +10,9 @@ from .._curves.curves import Curves
 from .._data.columns import labels
 from .._data.design import Column
 from .._data.factors import CategoricalFactor
-from .._data.grouping import Keys
+from .._data.grouping import Grouping, Keys
 from .._data.limits import check_memory
 from .._errors import DataError, quoted
-from .._types import Array
 from .prediction import Predictor, Subjects
 
 if TYPE_CHECKING:
@@ -26,7 +25,7 @@ def curves(predictor: Predictor, by: Any) -> Curves:
     fit = predictor.fit
     keys, rows, likelihood, coder = (
         _settings(fit, by),
-        _first_rows(fit),
+        fit._sample.first_rows(),
         fit._likelihood,
         fit._coder,
     )
@@ -57,13 +56,16 @@ def curves(predictor: Predictor, by: Any) -> Curves:
     return predictor.curves(keys, subjects)
 
 
-def _first_rows(fit: "CoxFit") -> Array:
-    """With `id`, each subject counts once, with the covariates of their first row."""
-    sample = fit._sample
-    if sample.subjects is None or sample.rows.entry is None:
-        return np.arange(len(sample))
-    order = np.argsort(sample.rows.entry, kind="stable")
-    return np.sort(order[~pd.Index(sample.subjects.codes[order]).duplicated()])
+def group_means(predictor: Predictor, groups: Grouping) -> Curves:
+    """The mean curve of the fitted subjects in each group, with their own covariates."""
+    likelihood, sample = predictor.fit._likelihood, predictor.fit._sample
+    first = sample.first_rows(groups).astype(np.uint32)
+    rows, count = sample.rows.take(first), likelihood.size + likelihood.has_offset
+    columns: list[Column] = [[(likelihood.raw_column(j), first)] for j in range(count)]
+    assert groups.codes is not None
+    weight = rows.weighted(np.ones(len(first)))
+    subjects = Subjects(columns, rows.stratum, groups.codes[first], len(groups), weight)
+    return predictor.curves(groups.keys, subjects)
 
 
 def _settings(fit: "CoxFit", by: Any) -> Keys:

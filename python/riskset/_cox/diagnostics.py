@@ -13,7 +13,7 @@ from .._data.varying import at_event_times
 from .._errors import DataError, check_choice, check_count, warn
 from .._model import Immutable
 from .._regression.hypotheses import added_score_test
-from .._report.report import Report, Reported
+from .._report.report import Report
 from .._results import Estimate, TestResult, critical_z, table_of_tests, z_scores
 from .._types import Array, Floats
 
@@ -64,7 +64,7 @@ def ph_test(fit: "CoxFit", transform: Any) -> pd.DataFrame:
     return pd.concat([table_of_tests(tests), table_of_tests({"global": test(range(size))})])
 
 
-class GoodnessOfFit(Immutable, Reported, TestResult):
+class GoodnessOfFit(Immutable, TestResult):
     """A `TestResult` that also has the events observed and expected in each group of risk.
 
     >>> import riskset as rs
@@ -73,8 +73,8 @@ class GoodnessOfFit(Immutable, Reported, TestResult):
     [30.0, 43.0, 43.0, 49.0]
     """
 
-    def __init__(self, test: TestResult, table: pd.DataFrame) -> None:
-        vars(self).update(vars(test), _table=table)
+    def __init__(self, test: TestResult, table: pd.DataFrame, facts: dict[str, str]) -> None:
+        vars(self).update(vars(test), _table=table, _facts=facts)
 
     def table(self) -> pd.DataFrame:
         """From the lowest risk up: `rows`, `observed`, `expected`, and the `z` of their difference."""
@@ -83,7 +83,11 @@ class GoodnessOfFit(Immutable, Reported, TestResult):
 
     def _report(self) -> Report:
         test = table_of_tests({"score": self})
-        return Report("May-Hosmer goodness of fit", {}, [self.table().set_index("group"), test])
+        return Report(
+            "May-Hosmer goodness of fit",
+            vars(self)["_facts"],
+            [self.table().set_index("group"), test],
+        )
 
 
 def goodness_of_fit(fit: "CoxFit", groups: int) -> GoodnessOfFit:
@@ -120,7 +124,9 @@ def goodness_of_fit(fit: "CoxFit", groups: int) -> GoodnessOfFit:
         "expected": expected,
     }
     return GoodnessOfFit(
-        test, pd.DataFrame(columns | z_scores(observed - expected, np.sqrt(expected)))
+        test,
+        pd.DataFrame(columns | z_scores(observed - expected, np.sqrt(expected))),
+        fit._facts("model-based") | {"Ties": fit._likelihood.ties},
     )
 
 

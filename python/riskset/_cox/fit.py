@@ -1,7 +1,6 @@
 """A fitted Cox model."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,13 +8,14 @@ import pandas as pd
 
 from .. import _core
 from .._curves.curves import Curves
+from .._data.grouping import Grouping
 from .._data.newdata import Coder
 from .._data.sample import Clusters, Sample
 from .._errors import DataWarning, check_choice, warn
 from .._regression.fit import RegressionFit
-from .._regression.hypotheses import quadratic_test
+from .._regression.rowwise import RowwiseFit
 from .._report.report import Report
-from .._results import Estimate, TestResult, chi_square, table_of_tests
+from .._results import Estimate
 from .._types import Data, Floats
 from . import adjusted, diagnostics, prediction, residuals
 from .likelihood import Likelihood
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .model import CoxModel
 
 
-class CoxFit(RegressionFit["CoxModel"]):
+class CoxFit(RowwiseFit["CoxModel"]):
     """What `CoxPH.fit` returns, as do the models built on it.
 
     >>> import riskset as rs
@@ -113,27 +113,20 @@ class CoxFit(RegressionFit["CoxModel"]):
                 "The first model is not a special case of the second. Compare them by `aic`."
             )
 
-    def tests(self) -> pd.DataFrame:
-        """Tests that all coefficients are zero: `lr`, `wald`, `score`, and `robust_score` if robust.
-
-        `lr` and `score` take the rows as independent. `wald` is robust where the fit is.
-        """
-        return table_of_tests(self._tests)
-
-    @cached_property
-    def _tests(self) -> dict[str, TestResult]:
-        score, kept = self._null["score"], self._estimable
-        tests = {
-            "lr": chi_square(2 * (self.loglik - self.loglik_null), len(kept)),
-            "wald": quadratic_test(self._coef, self._cov, kept),
-            "score": quadratic_test(score, self._null["information"], kept),
-        }
-        if (meat := self._meat(np.zeros_like(score))) is not None:
-            tests["robust_score"] = quadratic_test(score, meat, kept)
-        return tests
-
     def _fitted_predictor(self) -> Floats:
         return self._likelihood.core.linear_predictor(self._coef)
+
+    def _raw_column(self, index: int) -> Floats:
+        return self._likelihood.raw_column(index)
+
+    def _mean_survival(self, groups: Grouping, times: Floats) -> Floats:
+        if self._likelihood.lingering:
+            raise ValueError(
+                "This model does not predict Kaplan-Meier curves. Plot its own predictions beside "
+                "those of AalenJohansen or MeanFunction."
+            )
+        predictor = prediction.Predictor(self, None, None, "plain")
+        return adjusted.group_means(predictor, groups).matrix(times).to_numpy()
 
     def predict(self, newdata: Data = None, kind: str = "linear") -> pd.Series:
         """The linear predictor x'b plus any offset, not centred, or with "risk" its exponential.
@@ -229,6 +222,18 @@ class CoxFit(RegressionFit["CoxModel"]):
     def concordance(self) -> Estimate:
         """Harrell's C: how often the row that fails has a higher risk than one that outlasts it."""
         return diagnostics.concordance(self)
+
+    def plot_schoenfeld(self, ax: Any = None, *, terms: Any = None) -> Any:
+        """Scaled Schoenfeld residuals against time, a panel for each coefficient or those in `terms`.
+
+        The smooth estimates the coefficient as it changes with time, and a dashed line is the fitted one.
+
+        >>> import riskset as rs
+        >>> fit = rs.CoxPH("Surv(time, status == 2) ~ age + sex").fit(rs.datasets.load("lung"))
+        >>> [ax.get_title() for ax in fit.plot_schoenfeld()]
+        ['age', 'sex']
+        """
+        return self.plot_residuals("scaled-schoenfeld", "time", ax, terms=terms)
 
     def _report(self) -> Report:
         model = self._model

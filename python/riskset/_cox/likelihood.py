@@ -47,8 +47,8 @@ class Likelihood:
         rows = len(self.rows.exit)
         if self.lingering or self.varying:
             by_row, by_time = by_row + 1, by_time + 3
-        times = min(np.count_nonzero(self.rows.event), len(self.rows.times) * self.rows.strata)
-        check_rows(rows, self.size * (by_row + by_time * int(times) / rows))
+        times = min(int(np.count_nonzero(self.rows.event)), len(self.rows.times) * self.rows.strata)
+        check_rows(rows, self.size * (by_row + by_time * times / rows))
 
     def centres(self) -> Floats:
         """A row for each stratum, and a column for each coefficient and any offset."""

@@ -197,6 +197,9 @@ class CoxCurves(Source):
     def core(self) -> _core.Predicted:
         return self.predicted.core
 
+    def origin_time(self) -> float:
+        return self.sample.origin if self.start == -np.inf else self.start
+
     def viewed_as(self, scale: Scale) -> Source:
         return hazard_view(self, scale, self.survival_conf_type)
 

@@ -1,7 +1,7 @@
 """The one interface to every estimated function of time."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from .._model import Immutable
 from .._report.report import Report, Reported
 from .._results import normal_limits, z_scores
 from .source import Areas, Scale, Source
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _TITLES = {"survival": "Survival", "failure": "Failure probability", "hazard": "Cumulative hazard"}
 
@@ -137,6 +140,44 @@ class Curves(Immutable, Reported):
     def cumulative_hazard(self) -> "Curves":
         """The same curves as minus the logarithm of survival."""
         return Curves(self._as_survival(), "hazard")
+
+    def plot(
+        self,
+        ax: Any = None,
+        ci: bool = True,
+        censor_marks: bool = True,
+        at_risk: bool = False,
+        panels: bool | Hashable | list[Hashable] = False,
+        stacked: bool = False,
+        **style: Any,
+    ) -> Any:
+        """Draws the curves with their bands. Returns the Axes, or an array of them for panels.
+
+        `at_risk` adds a table under the ticks. `panels=True` gives each curve a panel, or with several
+        grouping columns keeps the last one's curves together; it may also name the columns to split
+        by. `stacked` piles up state probabilities. Other keywords, such as `color`, go to the lines.
+
+        >>> import riskset as rs
+        >>> km = rs.KaplanMeier("Surv(weeks, relapse) ~ trt").fit(rs.datasets.load("leukemia"))
+        >>> ax = km.plot(at_risk=True)
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['trt 0', 'trt 1']
+        """
+        from .._plots import curves
+
+        return curves.plot(self, ax, ci, censor_marks, at_risk, panels, stacked, style)
+
+    def plot_loglog(self, ax: Any = None, log_time: bool = True, **style: Any) -> "Axes":
+        """Draws log(-log S). Proportional hazards give parallel curves, and Weibull times straight ones.
+
+        >>> import riskset as rs
+        >>> km = rs.KaplanMeier("Surv(weeks, relapse) ~ trt").fit(rs.datasets.load("leukemia"))
+        >>> km.plot_loglog().get_xscale()
+        'log'
+        """
+        from .._plots import curves
+
+        return curves.plot_loglog(self, ax, log_time, style)
 
     def _limits_fact(self) -> dict[str, str]:
         return {"Limits": f"{100 * self._source.conf_level:g}%, {self._source.conf_type}"}

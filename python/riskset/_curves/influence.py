@@ -37,11 +37,6 @@ class Moves(NamedTuple):
         )
 
 
-def origin_of(sample: Sample) -> float:
-    """The time from which time in a state counts."""
-    return min(0.0, sample.rows.times[0]) if sample.start_time is None else sample.start_time
-
-
 def area_variances(moves: Moves, sample: Sample, influence: Floats) -> Floats:
     """The sandwich variance for each stratum and state."""
     rows, clusters, stratum = moves.rows, sample.clusters, moves.strata()
@@ -72,7 +67,7 @@ def pseudo_values(
         )
     sizes, values = np.bincount(group, weight)[group], np.empty((moves.states, size, len(times)))
     for column, time in enumerate(snapped(times, moves.rows.times, tolerance)):
-        estimates, influence = moves.influence(origin_of(sample) if kind == "rmst" else None, time)
+        estimates, influence = moves.influence(sample.origin if kind == "rmst" else None, time)
         for state in range(moves.states):
             values[state, :, column] = estimates[group, state] + sizes * np.bincount(
                 units, influence[:, state]

@@ -28,6 +28,11 @@ class ProductLimit(Source):
     sample: Sample
     clusters: Clusters | None
 
+    is_empirical = True
+
+    def origin_time(self) -> float:
+        return self.sample.origin
+
     @property
     def rows(self) -> Rows:
         return self.sample.rows.within(self.sample.groups)
@@ -78,7 +83,7 @@ class CurvesFit(Fit["CurveModel"], Curves):
     """
 
     def __init__(self, model: "CurveModel", source: ProductLimit) -> None:
-        super().__init__(source, source.native, model._refusal)
+        super().__init__(source, source.native, model._refusal, model._quantity)
         self._model, self._sample = model, source.sample
 
     def pseudo_values(self, times: Any, kind: str = "probability") -> pd.DataFrame:
@@ -167,6 +172,8 @@ class CurveModel(GroupedModel):
 
     _fit_type: ClassVar[type[CurvesFit]] = CurvesFit
     _refusal: ClassVar[str] = ""
+    # What is estimated, where the scale does not say it.
+    _quantity: ClassVar[str] = ""
     _title: ClassVar[str]
     _variance: ClassVar[str]
     _native: ClassVar[Scale]

@@ -40,6 +40,9 @@ class Smoothed(Source):
 
     is_smooth = True
 
+    def origin_time(self) -> float:
+        return float(self.windows[:, 1].min())
+
     def _values(self, times: Array) -> tuple[Floats, Floats]:
         """`times` has a row for each curve."""
         check_memory(200.0 * times.size, f"{times.size:,} smoothed values", "Ask for fewer times.")

@@ -98,6 +98,21 @@ class Source(ABC):
 
     # Whether the function is continuous, rather than a step function.
     is_smooth: ClassVar[bool] = False
+    # Whether the curves are of the subjects whom they count, and not predictions.
+    is_empirical: ClassVar[bool] = False
+    # Whether the last of the keys is a state, over which the curves add up to 1.
+    has_states: ClassVar[bool] = False
+
+    @property
+    def is_rate(self) -> bool:
+        return False
+
+    def origin_time(self) -> float:
+        return min(0.0, self.observed[0])
+
+    def are_exposed(self) -> Flags:
+        """Whether anyone is ever at risk in each curve."""
+        return np.ones(len(self.keys), dtype=bool)
 
     @abstractmethod
     def fresh_steps(self) -> Steps:

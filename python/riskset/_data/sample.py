@@ -12,7 +12,7 @@ from .. import _core
 from .._errors import listing, name_rows
 from .._types import Array, Codes, Flags, Floats
 from .columns import Labels
-from .grouping import Grouping
+from .grouping import UNGROUPED, Grouping
 
 
 class Rows(NamedTuple):
@@ -196,6 +196,20 @@ class Sample:
             first = ~pd.Index(pairs).duplicated()
             group, freq = group[first], None if freq is None else freq[first]
         return np.bincount(group, freq, groups).astype(np.int64)
+
+    def first_rows(self, groups: Grouping = UNGROUPED) -> Array:
+        """Each subject's first row in each of the groups that they are ever in."""
+        if self.subjects is None or self.rows.entry is None:
+            return np.arange(len(self))
+        group = 0 if groups.codes is None else groups.codes
+        pairs = self.subjects.codes.astype(np.int64) * len(groups) + group
+        order = np.argsort(self.rows.entry, kind="stable")
+        return np.sort(order[~pd.Index(pairs[order]).duplicated()])
+
+    @property
+    def origin(self) -> float:
+        """The time from which curves and time in a state count."""
+        return min(0.0, self.rows.times[0]) if self.start_time is None else self.start_time
 
     @cached_property
     def time_at_risk(self) -> float:

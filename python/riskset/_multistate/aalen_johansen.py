@@ -10,7 +10,7 @@ import pandas as pd
 
 from .. import _core
 from .._curves.curves import Curves
-from .._curves.influence import Moves, area_variances, origin_of, pseudo_values
+from .._curves.influence import Moves, area_variances, pseudo_values
 from .._curves.product_limit import GroupedModel, ProductLimit
 from .._curves.source import CONF_TYPES, Steps, named_counts
 from .._data.grouping import Grouping
@@ -31,6 +31,15 @@ from .states import StateOptions, States, ask_for_states
 class Occupation(StateSource):
     sample: Sample
     moves: Moves
+
+    is_empirical = True
+
+    def origin_time(self) -> float:
+        return self.sample.origin
+
+    def are_exposed(self) -> Flags:
+        curve = self.moves.strata().astype(np.intp) * self.moves.states + self.moves.occupied
+        return np.bincount(curve, minlength=len(self.keys)) > 0
 
     @cached_property
     def continued(self) -> Flags | None:
@@ -98,7 +107,7 @@ class AalenJohansenFit(Fit["AalenJohansen"], Curves):
     """
 
     def __init__(self, model: "AalenJohansen", source: Occupation, states: States) -> None:
-        super().__init__(source, "survival", NOT_SURVIVAL)
+        super().__init__(source, "survival", NOT_SURVIVAL, "Probability in state")
         self._model, self._sample, self._states, self._moves = (
             model,
             source.sample,
@@ -110,7 +119,7 @@ class AalenJohansenFit(Fit["AalenJohansen"], Curves):
         """The expected time in each state from 0, or from `start_time`, up to `tau`."""
         tau = as_time(tau, "tau")
         self._source.check_follow_up(tau)
-        estimate, influence = self._moves.influence(origin_of(self._sample), tau)
+        estimate, influence = self._moves.influence(self._sample.origin, tau)
         std_error = np.sqrt(area_variances(self._moves, self._sample, influence))
         return self._source.keys.beside(
             normal_limits(estimate.ravel(), std_error.ravel(), self._model.conf_level)

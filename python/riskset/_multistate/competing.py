@@ -56,11 +56,14 @@ class FineGrayFit(CoxFit):
     [0.06]
     """
 
+    _ratio_label = "Subdistribution hazard ratio"
+
     def cumulative_incidence(
         self, newdata: Data, method: str | None = None, conf_type: str = "log-log"
     ) -> Curves:
         """The chance of having had the cause by each time, for each row of `newdata`."""
-        return self.survival(newdata, method, conf_type=conf_type).failure()
+        source = self.survival(newdata, method, conf_type=conf_type)._source
+        return Curves(source, "failure", title="Cumulative incidence")
 
 
 @dataclass(frozen=True, repr=False)

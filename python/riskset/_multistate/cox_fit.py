@@ -250,8 +250,9 @@ class MultiStateCoxFit(RegressionFit["MultiStateCox"]):
             model.time_tolerance,
             links,
             initial.tolist(),
+            self._sample.origin if start is None else start,
         )
-        return Curves(source, "survival", NOT_SURVIVAL, "State probabilities")
+        return Curves(source, "survival", NOT_SURVIVAL, "Probability in state")
 
     def _report(self) -> Report:
         model, rows = self._model, self._transitions.values()
@@ -268,7 +269,12 @@ class MultiStateCoxFit(RegressionFit["MultiStateCox"]):
             [(len(own.sample), own.sample.n_events) for own in rows], index, ["rows", "events"]
         )
         notes = [message for message, _ in self._cautions(model.max_iter)]
-        return Report(model._title, facts, [counts, self.summary()], notes)
+        return Report(
+            model._title,
+            facts,
+            [counts, *([self.summary(), self.tests()] if self._names else [])],
+            notes,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -276,6 +282,13 @@ class Chained(Computed, StateSource):
     # Each transition's two states and its hazards.
     links: list[tuple[int, int, Predicted]]
     initial: list[float]
+    start: float
+
+    def origin_time(self) -> float:
+        return self.start
+
+    def origins(self) -> tuple[Floats, Floats]:
+        return self.values_at(np.array([-np.inf]))
 
     def values_at(self, times: Floats) -> tuple[Floats, Floats]:
         order = np.argsort(times)

@@ -29,6 +29,8 @@ def by_state(keys: Keys, **columns: pd.Index) -> Keys:
 
 @dataclass(frozen=True, eq=False)
 class StateSource(Source):
+    has_states = True
+
     def band(self, estimate: Floats, std_error: Floats) -> Band:
         """A state that nobody has reached yet has limits of zero."""
         band = super().band(estimate, std_error)

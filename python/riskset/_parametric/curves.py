@@ -16,14 +16,20 @@ class Forecast(Computed):
     predicted: Predicted
     placement: Placement
     survival_conf_type: str
+    start: float
     quantity: str = "cumulative hazard"
 
     is_smooth = True
 
+    @property
+    def is_rate(self) -> bool:
+        return self.quantity == "hazard"
+
+    def origin_time(self) -> float:
+        return self.start
+
     def viewed_as(self, scale: Scale) -> Source:
-        return (
-            self if self.quantity == "hazard" else hazard_view(self, scale, self.survival_conf_type)
-        )
+        return self if self.is_rate else hazard_view(self, scale, self.survival_conf_type)
 
     def _values(self, quantity: str, at: Floats | list[float]) -> list[Floats]:
         rows = len(self.placement.index if self.placement.kept is None else self.placement.kept)

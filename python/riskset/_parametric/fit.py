@@ -12,7 +12,7 @@ from .. import _core
 from .._cox.residuals import from_expected
 from .._curves.curves import Curves
 from .._curves.source import CONF_TYPES
-from .._data.grouping import Keys
+from .._data.grouping import Grouping, Keys
 from .._data.limits import check_rows
 from .._data.newdata import Coder
 from .._data.outcome import as_time
@@ -20,6 +20,7 @@ from .._data.sample import Clusters, Sample
 from .._errors import check_choice
 from .._regression.fit import RegressionFit
 from .._regression.hypotheses import quadratic_test
+from .._regression.rowwise import RowwiseFit
 from .._report.report import Report
 from .._results import chi_square, normal_limits, table_of_tests
 from .._types import Data, Floats
@@ -39,9 +40,10 @@ _SPECIAL_CASES = {
 }
 
 
-class ParametricFit(RegressionFit["ParametricModel"]):
+class ParametricFit(RowwiseFit["ParametricModel"]):
     _remedy_for_infinity = "Merge levels or bands, or choose a simpler distribution."
     _first_shown: int
+    _is_smooth = True
 
     def __init__(
         self,
@@ -148,6 +150,29 @@ class ParametricFit(RegressionFit["ParametricModel"]):
         columns, size = self._likelihood.centred_columns(), self._likelihood.inputs.size
         return columns[:size], columns[size:]
 
+    def _raw_column(self, index: int) -> Floats:
+        return self._likelihood.core.centred_column(index) + self._likelihood.inputs.centres[index]
+
+    def _fitted_predictor(self) -> Floats:
+        return self.predict().dropna().to_numpy()
+
+    def _mean_survival(self, groups: Grouping, times: Floats) -> Floats:
+        if self._model._request.formula.kind != "Surv":
+            raise ValueError(
+                "Kaplan-Meier curves need Surv(). Plot survival() beside Turnbull's curves."
+            )
+        assert groups.codes is not None
+        first, centred = self._sample.first_rows(groups), self._likelihood.centred_columns()
+        weight, means = self._sample.rows.weighted(np.ones(len(self._sample))), []
+        for group in range(len(groups)):
+            rows = first[groups.codes[first] == group].astype(np.uint32)
+            columns = [[(column[0][0], rows)] for column in centred]
+            estimates, zeros = (self._coef, self._cov), [0.0] * len(columns)
+            core = Predicted(self._likelihood, estimates, len(rows), 0.0, columns, zeros).core
+            hazards = (core.values("cumulative hazard", [time])[0] for time in times)
+            means.append([np.average(np.exp(-hazard), weights=weight[rows]) for hazard in hazards])
+        return np.array(means)
+
     def _forecast(self, newdata: Data, start: float, conf_type: str) -> Forecast:
         new, model, rows = (
             self._coder.read(newdata, needs_strata=False),
@@ -169,6 +194,7 @@ class ParametricFit(RegressionFit["ParametricModel"]):
             predicted,
             new.placement,
             conf_type,
+            start,
         )
 
     def survival(
@@ -274,7 +300,7 @@ class AFTFit(ParametricFit):
     [7.2, 25.7]
     """
 
-    _ratio_name = "time_ratio"
+    _ratio_name, _ratio_label = "time_ratio", "Time ratio"
     _first_shown = 0
 
     @property

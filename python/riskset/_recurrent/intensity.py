@@ -31,6 +31,8 @@ class RatesFit(CoxFit):
     1      0.29
     """
 
+    _ratio_label = "Rate ratio"
+
     def mean_function(
         self,
         newdata: Data,

@@ -116,7 +116,7 @@ class MeanFunction(CurveModel):
     start_time: float | None = field(default=None, kw_only=True)
 
     _fit_type: ClassVar[type[CurvesFit]] = MeanFunctionFit
-    _title = "Mean number of events"
+    _title = _quantity = "Mean number of events"
     _variance = "Poisson"
     _native = "hazard"
     _conf_types = ("log", "plain")

@@ -17,6 +17,7 @@ from .hypotheses import added_score_test, linear_forms, quadratic_test
 from .profile import profile_limit
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from typing_extensions import Self
 
     from .._core import _Evaluation, _Maximum
@@ -33,6 +34,7 @@ class RegressionFit(Fit[ModelType]):
     """Redundant coefficients are zero inside, and NaN only on their way out."""
 
     _ratio_name: str = "hazard_ratio"
+    _ratio_label = "Hazard ratio"
     _remedy_for_infinity: ClassVar[str]
     _null: "_Evaluation"
     # The parameters that `coef` shows, if not all, and the map that undoes any centring.
@@ -210,6 +212,18 @@ class RegressionFit(Fit[ModelType]):
         limits = self._masked(self._profile_limits()) if conf == "profile" else None
         return self._ratio_table(self.coef.index, self.coef.to_numpy(), self.se.to_numpy(), limits)
 
+    def plot_forest(self, ax: Any = None, conf: str = "wald") -> "Axes":
+        """The ratios of `summary(conf)` and their limits, on a log axis.
+
+        >>> import riskset as rs
+        >>> fit = rs.CoxPH("Surv(time, status == 2) ~ age + sex").fit(rs.datasets.load("lung"))
+        >>> fit.plot_forest().get_xlabel()
+        'Hazard ratio (95% limits)'
+        """
+        from .._plots import regression
+
+        return regression.plot_forest(self, ax, conf)
+
     def _check_likelihood_inference(self, what: str, *others: "RegressionFit[Any]") -> None:
         if not all(fit.converged or fit._maximum["infinite"] for fit in (self, *others)):
             raise ValueError(f"{what} needs a fit that is at its maximum. Raise `max_iter`.")
@@ -258,6 +272,25 @@ class RegressionFit(Fit[ModelType]):
                     else profile_limit(profile, estimate, self.loglik, sign * step, z)
                 )
         return limits
+
+    def tests(self) -> pd.DataFrame:
+        """Tests that all coefficients are zero: `lr`, `wald`, `score`, and `robust_score` if robust.
+
+        `lr` and `score` take the rows as independent. `wald` is robust where the fit is.
+        """
+        return table_of_tests(self._tests)
+
+    @cached_property
+    def _tests(self) -> dict[str, TestResult]:
+        score, kept = self._null["score"], self._estimable
+        tests = {
+            "lr": chi_square(2 * (self.loglik - self.loglik_null), len(kept)),
+            "wald": quadratic_test(self._coef, self._cov, kept),
+            "score": quadratic_test(score, self._null["information"], kept),
+        }
+        if (meat := self._meat(np.zeros_like(score))) is not None:
+            tests["robust_score"] = quadratic_test(score, meat, kept)
+        return tests
 
     def term_tests(self, method: str = "wald") -> pd.DataFrame:
         """For each term, the test that its coefficients are zero, with all other terms in.

@@ -1,4 +1,9 @@
-"""Small public data sets, for examples and for checking against the literature."""
+"""Small public data sets, for examples and for checking against the literature.
+
+>>> import riskset as rs
+>>> rs.datasets.load("leukemia").shape[0]
+42
+"""
 
 from importlib import resources
 

@@ -28,6 +28,7 @@ pub fn counts_at(rows: &Rows, continued: Option<&[bool]>, times: &[f64]) -> Coun
     let (mut events, mut censored) =
         (vec![0.0; rows.strata * width], vec![0.0; rows.strata * width]);
     for (row, &exit) in rows.exit.iter().enumerate() {
+        crate::watch::spend(16);
         let (curve, mass) = (rows.stratum_of(row), rows.mass(row));
         let first = rows.entry.map_or(0, |entry| up_to[entry[row] as usize]);
         for (column, sign) in [(first, 1), (up_to[exit as usize], -1)] {
@@ -44,6 +45,7 @@ pub fn counts_at(rows: &Rows, continued: Option<&[bool]>, times: &[f64]) -> Coun
     }
     let mut at_risk = Vec::with_capacity(events.len());
     for changes in changes.chunks(width + 1) {
+        crate::watch::spend(width);
         let (mut sum, mut members) = (Compensated::default(), 0);
         at_risk.extend(changes[..width].iter().map(|&(change, joined)| {
             sum.merge(change);

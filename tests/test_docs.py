@@ -1,0 +1,43 @@
+"""The manual runs, its links lead somewhere, and every public name is explained."""
+
+import inspect
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+import riskset as rs
+
+DOCS = runpy.run_path(Path(__file__).parents[1] / "scripts" / "run_docs.py")
+
+
+@pytest.mark.parametrize("page", DOCS["PAGES"], ids=lambda page: page.name)
+def test_every_python_block_runs(page):
+    assert DOCS["run_page"](page) == page.read_text(encoding="utf-8").count("```python")
+
+
+@pytest.mark.parametrize("page", DOCS["PAGES"], ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"(?s)```.*?```", "", page.read_text(encoding="utf-8"))
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+PUBLIC = {name: getattr(rs, name) for name in rs.__all__} | {
+    f"datasets.{name}": getattr(rs.datasets, name) for name in ("load", "describe", "names")
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_names_have_an_example_and_their_members_a_docstring(name):
+    public = PUBLIC[name]
+    assert ">>> " in public.__doc__
+    for member, value in inspect.getmembers(public) if inspect.isclass(public) else ():
+        if not member.startswith("_") and (
+            inspect.isfunction(value) or isinstance(value, property)
+        ):
+            assert value.__doc__, member
