@@ -25,12 +25,16 @@ RUST, RUST_ARRAYS = "survival (formula)", "survival (arrays)"
 LIFELINES, SKSURV = "lifelines", "scikit-survival"
 COMMON = (R, RUST, RUST_ARRAYS)
 EVERYONE = (*COMMON, LIFELINES, SKSURV)
+# riskset itself, with something turned off.
+ONE_THREAD, AVX2, SMALL_PAGES, UNGUARDED = VARIANTS = tuple(
+    f"riskset, {what}" for what in ("one thread", "AVX2", "no huge pages", "no safeguards")
+)
 
 CASES = [
-    Case("cox_days", "cox_days", "cox", EVERYONE, 25, references=(R_BARE,)),
-    Case("cox_continuous", "cox_continuous", "cox", EVERYONE, 15, references=(R_BARE,)),
-    Case("cox_wide", "cox_wide", "cox", EVERYONE, 20, references=(R_BARE,)),
-    Case("recurrent", "recurrent", "andersen_gill", COMMON, 25),
+    Case("cox_days", "cox_days", "cox", EVERYONE, 25, references=(R_BARE, *VARIANTS)),
+    Case("cox_continuous", "cox_continuous", "cox", EVERYONE, 15, references=(R_BARE, UNGUARDED)),
+    Case("cox_wide", "cox_wide", "cox", EVERYONE, 20, references=(R_BARE, ONE_THREAD, AVX2)),
+    Case("recurrent", "recurrent", "andersen_gill", COMMON, 25, references=(ONE_THREAD, UNGUARDED)),
     Case("kaplan_meier", "groups", "kaplan_meier", EVERYONE, 5),
     # Packages merge near-equal times by different rules, which moves a null statistic a little.
     Case("logrank", "groups", "logrank", EVERYONE, 8, tolerance=1e-3),
@@ -41,6 +45,11 @@ CASES = [
         Case(call, "cox_days", call, (), multiple_of=("cox_days", 10))
         for call in ("dfbeta", "schoenfeld", "ph_test", "concordance", "survival_at_5_times")
     ),
+    Case("cox_days_10m", "cox_days_10m", "cox", (), multiple_of=("cox_days", 13)),
+    Case("text_factor", "factor", "text_factor", ()),
+    Case("text_strata", "factor", "text_strata", ()),
+    Case("text_ids", "text_ids", "text_ids", ()),
+    Case("pairs", "pairs", "pairs", ()),
     # Where a peer needs over a minute for a million rows, the ratio is taken on fewer.
     Case("pwp_total", "recurrent_14k", "pwp_total", (R,), 10),
     Case("pwp_gap", "recurrent_14k", "pwp_gap", (R,), 10),

@@ -52,6 +52,21 @@ class Riskset:
     def cox(self, data: pd.DataFrame) -> Timed:
         return self._regression(self.rs.CoxPH(cox_formula(data)), data)
 
+    def _with_term(self, data: pd.DataFrame, term: str, ties: str = "efron") -> Timed:
+        return self._regression(self.rs.CoxPH(f"{cox_formula(data)} + {term}", ties), data)
+
+    def text_factor(self, data: pd.DataFrame) -> Timed:
+        return self._with_term(data, "centre")
+
+    def text_strata(self, data: pd.DataFrame) -> Timed:
+        return self._with_term(data, "strata(centre)")
+
+    def text_ids(self, data: pd.DataFrame) -> Timed:
+        return self._with_term(data, "cluster(id)")
+
+    def pairs(self, data: pd.DataFrame) -> Timed:
+        return self._with_term(data, "strata(pair)", "discrete")
+
     def discrete(self, data: pd.DataFrame) -> Timed:
         return self._regression(self.rs.CoxPH(cox_formula(data), "discrete"), data)
 

@@ -9,11 +9,12 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import timeit
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from cases import CASES, Case
+from cases import CASES, UNGUARDED, Case
 from workloads import WORKLOADS, covariate_names
 
 HERE = Path(__file__).parent
@@ -32,7 +33,8 @@ def measure(name: str, case: Case, data_file: Path, options: argparse.Namespace)
     if name.startswith("R "):
         command = ["Rscript", HERE / "worker.R", name, case.call, data_file]
     else:
-        python = sys.executable if name == "riskset" else options.peers
+        ours = options.unguarded if name == UNGUARDED else sys.executable
+        python = ours if name.startswith("riskset") else options.peers
         command = [python, HERE / "worker.py", name, case.call, case.workload]
     if not shutil.which(command[0]):
         return Outcome(problem="unavailable: not installed")
@@ -74,8 +76,9 @@ def run_case(
     others = () if options.alone else (*case.peers, *case.references)
     with tempfile.TemporaryDirectory() as folder:
         data_file = Path(folder) / "data"
-        data.to_numpy(dtype=np.float64).T.tofile(data_file)
-        data_file.with_suffix(".names").write_text("\n".join(data.columns) + "\n")
+        if any(name.startswith("R ") for name in others):
+            data.to_numpy(dtype=np.float64).T.tofile(data_file)
+            data_file.with_suffix(".names").write_text("\n".join(data.columns) + "\n")
         outcomes = {name: measure(name, case, data_file, options) for name in ("riskset", *others)}
     ours = outcomes["riskset"]
     if ours.problem:
@@ -93,7 +96,7 @@ def run_case(
         agreed &= not gap > case.tolerance
         if name in case.peers and gap <= case.tolerance:
             counted[name] = outcome.seconds
-        ratio = f"{outcome.seconds / ours.seconds:.1f}x"
+        ratio = f"{outcome.seconds / ours.seconds:.3g}x"
         print(
             line(
                 case.name, name, duration(outcome.seconds), ratio, megabytes(outcome.peak), verdict
@@ -123,10 +126,25 @@ def processor() -> str:
     return found[1] if found else platform.machine()
 
 
+def floors() -> str:
+    """The least that reading the covariates of `cox_days` can take, and the time of an import."""
+    values = np.ones(10_000_000)
+    read = min(timeit.repeat(values.max, number=1, repeat=20))
+    code = "import time, pandas; t = time.perf_counter(); import riskset; print(time.perf_counter() - t)"
+    imports = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
+    return (
+        f"One core reads 80 MB in {duration(read)}. "
+        f"After pandas, `import riskset` takes {duration(min(imports))}."
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"default: {' '.join(c.name for c in CASES)}")
     parser.add_argument("--peers", default=".venv-peers/bin/python", help="the peers' interpreter")
+    parser.add_argument(
+        "--unguarded", default=".venv-unguarded/bin/python", help="riskset without safeguards"
+    )
     parser.add_argument("--timeout", type=int, default=90, help="seconds for each contender")
     parser.add_argument("--alone", action="store_true", help="time riskset only")
     options = parser.parse_args()
@@ -142,6 +160,7 @@ def main() -> None:
     print(line("Case", "riskset", "Fastest peer", "Ratio", "Target", "Peak memory", "Memory bound"))
     print(line(*["---"] * 7), *(summary for summary, _ in summaries), sep="\n")
     print(f"\n{processor()}, {os.cpu_count()} cores. {', '.join(sorted(versions))}.")
+    print(floors())
     if not all(agreed for _, agreed in summaries):
         sys.exit("Some answers disagree, or riskset failed.")
 

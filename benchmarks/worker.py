@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import json
+import os
 import re
 import sys
 import time
@@ -11,6 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+from cases import AVX2, ONE_THREAD, SMALL_PAGES, VARIANTS
 from contenders import CONTENDERS
 from workloads import WORKLOADS
 
@@ -33,9 +35,21 @@ def reset_peak() -> int | None:
     return resident_bytes("VmRSS")
 
 
+def turn_off(variant: str) -> None:
+    if variant == ONE_THREAD:
+        os.environ["RISKSET_NUM_THREADS"] = "1"
+    elif variant == AVX2:
+        os.environ["RISKSET_AVX512"] = "0"
+    elif variant == SMALL_PAGES:
+        set_thp_disable = 41
+        ctypes.CDLL(None).prctl(set_thp_disable, 1, 0, 0, 0)
+
+
 def main(name: str, call: str, workload: str) -> None:
     warnings.simplefilter("ignore")
-    contender = CONTENDERS[name]()
+    if name in VARIANTS:
+        turn_off(name)
+    contender = CONTENDERS["riskset" if name in VARIANTS else name]()
     data = WORKLOADS[workload]()
     prepare = getattr(contender, call)
     # Lazy imports are neither the call's time nor its memory.

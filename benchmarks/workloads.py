@@ -85,7 +85,31 @@ def illness(subjects: int) -> pd.DataFrame:
     return rows.assign(state=state, to=np.where(rows["event"] == 1, 3 - state, 3 * dies))
 
 
+def with_factor() -> pd.DataFrame:
+    """`cox_days`, with a text column of 50 levels."""
+    data = cohort(1_000_000, 10)
+    levels = np.array([f"centre {k}" for k in range(50)], dtype=object)
+    return data.assign(centre=levels[np.random.default_rng(6).integers(0, 50, len(data))])
+
+
+def with_text_ids() -> pd.DataFrame:
+    """`cox_days`, with a text id for each row."""
+    return cohort(1_000_000, 10).assign(id=[f"patient {k}" for k in range(1_000_000)])
+
+
+def pairs() -> pd.DataFrame:
+    """A case and a control in each of 500,000 matched sets."""
+    data = cohort(1_000_000, 10)
+    first_is_case = data["time"].to_numpy()[::2] < data["time"].to_numpy()[1::2]
+    event = np.column_stack([first_is_case, ~first_is_case]).ravel()
+    return data.assign(time=1.0, event=event, pair=data.index // 2)
+
+
 WORKLOADS = {
+    "factor": with_factor,
+    "text_ids": with_text_ids,
+    "pairs": pairs,
+    "cox_days_10m": partial(cohort, 10_000_000, 10),
     "recurrent_4k": partial(recurrent, 4_000, 10),
     "recurrent_14k": partial(recurrent, 14_000, 10),
     "cox_days": partial(cohort, 1_000_000, 10),

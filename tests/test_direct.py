@@ -159,3 +159,27 @@ def test_one_row():
     assert_allclose(fit.baseline().matrix([2, 3]), [[1, np.exp(-1)]])
     assert_allclose(rs.KaplanMeier("Surv(t) ~ 1").fit(data).matrix([2, 3]), [[1, 0]])
     assert_allclose(rs.AFT("Surv(t) ~ 1", "exponential").fit(data).coef, np.log(3))
+
+
+LARGE = {
+    "ordinary": lambda d: d,
+    "visitor": lambda d: with_visitor(d, 60),
+    "rare level": lambda d: d.assign(z=(d.index % 5000 == 1) * 1),
+}
+
+
+@pytest.mark.parametrize("kind", LARGE)
+@pytest.mark.parametrize("ties", ["efron", "marginal"])
+def test_large_data_reach_the_same_maximum_from_a_subsample_as_from_zero(kind, ties):
+    data = LARGE[kind](simulate.rows(8, 30_000))
+    formula = "Surv(start, stop, event) ~ x + z + strata(site) + offset(off)"
+    warm, cold = (rs.CoxPH(formula, ties, init=init).fit(data) for init in (None, [0, 0]))
+    assert (np.abs(warm.coef - cold.coef) < 2e-7 * cold.se).all()
+    assert_allclose(warm.tests(), cold.tests(), rtol=1e-7)
+    assert warm.iterations < cold.iterations or kind != "ordinary"
+
+
+@pytest.mark.parametrize("kind", ["ordinary", "visitor 25", "visitor 400", "wild weights"])
+def test_cox_with_far_more_rows_than_times(kind):
+    data = HARD[kind](simulate.rows(9, 20_000)).query("stop < 20").reset_index(drop=True)
+    check_cox(data, "efron")

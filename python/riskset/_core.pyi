@@ -93,7 +93,7 @@ def fit(
     init: Sequence[float] | None,
     max_iterations: int,
     firth: bool,
-) -> tuple[_Maximum, list[int], _Evaluation]: ...
+) -> tuple[_Maximum, list[int], _Evaluation | None]: ...
 def fit_within(
     parts: Sequence[tuple[Cox, list[int]]],
     start: Floats,

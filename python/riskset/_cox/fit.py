@@ -46,12 +46,12 @@ class CoxFit(RowwiseFit["CoxModel"]):
         sample: Sample,
         coder: Coder,
         likelihood: Likelihood,
-        estimates: tuple["_Maximum", list[int], "_Evaluation"],
+        estimates: tuple["_Maximum", list[int], "_Evaluation | None"],
     ) -> None:
         self._model, self._sample, self._coder, self._likelihood = model, sample, coder, likelihood
         terms = {":".join(term): columns for term, columns in coder.design.terms.items()}
         self._set_estimates(coder.design.names, terms, *estimates[:2])
-        self._null = estimates[2]
+        self._known_null = estimates[2]
 
     def _score_variance(self, coef: Floats, clusters: Clusters) -> Floats:
         self._likelihood.check_room(0, 1)

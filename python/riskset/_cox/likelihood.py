@@ -38,8 +38,8 @@ class Likelihood:
 
     def fit(
         self, init: Sequence[float] | None, max_iter: int, firth: bool = False
-    ) -> tuple["_Maximum", list[int], "_Evaluation"]:
-        """The maximum, the columns that can be estimated, and the evaluation at zero."""
+    ) -> tuple["_Maximum", list[int], "_Evaluation | None"]:
+        """The maximum, the columns that can be estimated, and the evaluation at zero if it was made."""
         return _core.fit([(self.core, list(range(self.size)))], init, max_iter, firth)
 
     def check_room(self, by_row: int, by_time: int) -> None:

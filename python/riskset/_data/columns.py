@@ -123,6 +123,10 @@ def doubts_about(levels: pd.Index, name: str, ignore_case: bool = True) -> list[
     """Warnings about labels that look like mistakes."""
     if levels.dtype.kind in "iufbmM" and not isinstance(levels.dtype, pd.CategoricalDtype):
         return []
+    # A million ids are nearly always clean, which pandas can tell without a loop here.
+    is_text = not ignore_case and isinstance(levels.dtype, pd.StringDtype)
+    if is_text and levels.str.strip().equals(levels) and not levels.isin(_MISSING_MARKS).any():
+        return []
     labels = levels.tolist()
     plain = [str(label).strip() for label in labels]
     if ignore_case:

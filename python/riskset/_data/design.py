@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -22,6 +22,7 @@ from .factors import (
     NumericFactor,
     Part,
     Values,
+    column_part,
     learn_factor,
     learn_strata,
 )
@@ -49,6 +50,12 @@ class Design:
     def columns_used(self, offsets: bool = True) -> list[Hashable]:
         factors = (*self.factors.values(), *(self.offsets if offsets else ()))
         return [column for factor in factors for column in factor.sources]
+
+    @cached_property
+    def mixed_columns(self) -> set[Hashable]:
+        """The table's columns that share a column of the design with another."""
+        sources = map(self.sources, range(len(self.names)))
+        return set().union(*(names for names in sources if len(names) > 1))
 
     def sources(self, column: int) -> set[Hashable]:
         """The columns of the table that one column of the design is made from."""
@@ -114,6 +121,14 @@ def learn_design(
     frame: Frame,
     scope: Mapping[str, Any],
 ) -> tuple[Design, list[Column]]:
+    plain = tuple(expressions.values())
+    if (
+        not offsets
+        and all(len(term) == 1 for term in terms)
+        and all(e.is_array_of(frame) for e in plain)
+    ):
+        check_design_size(len(frame), dict.fromkeys(expressions, 1))
+        return _plain_design(plain), [[column_part(e.columns[0], frame)] for e in plain]
     factors: dict[str, Factor] = {}
     values: dict[str, Values] = {}
     for text in dict.fromkeys(itertools.chain(*terms)):
@@ -158,6 +173,19 @@ def learn_design(
         factors, tuple(recipes), tuple(recipes.values()), ranges, tuple(map(NumericFactor, offsets))
     )
     return design, design.assemble(values, range(len(recipes)))
+
+
+@lru_cache(maxsize=256)
+def _plain_design(columns: tuple[Bound, ...]) -> Design:
+    """Where each term is a column of numbers, the design depends on the formula alone."""
+    names = tuple(column.text for column in columns)
+    return Design(
+        {column.text: NumericFactor(column) for column in columns},
+        names,
+        tuple(((name, None),) for name in names),
+        {(name,): range(j, j + 1) for j, name in enumerate(names)},
+        (),
+    )
 
 
 @lru_cache(maxsize=256)

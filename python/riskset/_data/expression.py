@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, final
 
 import numpy as np
@@ -110,11 +110,15 @@ class Expression:
         nodes = ast.walk(self.tree) if self.tree else ()
         return {node.id for node in nodes if isinstance(node, ast.Name)}
 
+    @cached_property
+    def _bare(self) -> "Bound":
+        return Bound(self.text, (self.column,))
+
     def bind(self, table: Table, scope: Mapping[str, Any]) -> "Bound":
         if self.tree is None:
             if self.column not in table:
                 raise table.unknown(self.column)
-            return Bound(self.text, (self.column,))
+            return self._bare
         binder = _Binder(table, scope, self.tree)
         tree = binder.visit(copy.deepcopy(self.tree))
         if not binder.columns:
@@ -172,6 +176,10 @@ class Bound:
     columns: tuple[Hashable, ...]
     # None for a bare column.
     tree: ast.expr | None = field(default=None, compare=False)
+
+    def is_array_of(self, frame: Frame) -> bool:
+        """Whether it is a bare column that Rust can read in place."""
+        return self.tree is None and self.columns[0] in frame.arrays
 
     def evaluate(
         self, frame: Frame, scope: Mapping[str, Any], state: dict[str, Any] | None = None

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._errors import DataError, FormulaError, listing, show
 from .._types import Array, Codes, Floats
-from .columns import NATIVE, Labels, holds_numbers, looks_numeric, normalised, numbers, text_error
+from .columns import Labels, holds_numbers, looks_numeric, normalised, numbers, text_error
 from .expression import Bound, Categories
 from .frame import Frame
 from .grouping import group_rows, labels_of, relabelled
@@ -125,15 +125,13 @@ def _combined(expressions: tuple[Bound, ...], frame: Frame, scope: Mapping[str, 
 
 def column_part(name: Hashable, frame: Frame) -> Part:
     """A numeric column, read where it lies if its type allows."""
-    whole = frame.whole[name]
-    if whole.dtype not in NATIVE:
+    if name not in frame.arrays:
         values = numbers(frame[name], str(name))
         frame.require_finite(str(name), values)
         return values, None
-    values = numbers(whole, str(name))
     if name not in frame.finite:
-        frame.require_finite(str(name), values if frame.kept is None else values[frame.kept])
-    return values, frame.kept
+        frame.require_finite(str(name), frame.array(name))
+    return frame.arrays[name], frame.kept
 
 
 def _numeric_parts(expression: Bound, values: Any, frame: Frame) -> dict[Hashable, Part]:
@@ -162,7 +160,7 @@ def learn_factor(
     expression: Bound, frame: Frame, scope: Mapping[str, Any]
 ) -> tuple[Factor, Values]:
     """Decides what kind of factor an expression is, from its values on the rows being fitted."""
-    if expression.tree is None and frame.whole[expression.columns[0]].dtype in NATIVE:
+    if expression.is_array_of(frame):
         return NumericFactor(expression), {None: column_part(expression.columns[0], frame)}
     state: dict[str, Any] = {}
     values = expression.evaluate(frame, scope, state)

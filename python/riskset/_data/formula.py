@@ -5,7 +5,7 @@ import keyword
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -39,7 +39,15 @@ class Formula:
         return tuple(dict.fromkeys(column for _, columns in self.strata for column in columns))
 
     def factors(self) -> tuple[Expression, ...]:
+        return self._factors
+
+    @cached_property
+    def _factors(self) -> tuple[Expression, ...]:
         return tuple(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @cached_property
+    def term_texts(self) -> tuple[tuple[str, ...], ...]:
+        return tuple(tuple(factor.text for factor in term) for term in self.terms)
 
     def expressions(self) -> Iterator[Expression]:
         single = (self.start, self.stop, self.event, self.cluster)

@@ -33,8 +33,19 @@ class Frame:
         unwanted: LeaveOut | None = None,
         optional: Sequence[Hashable] = (),
     ) -> None:
-        self.whole = {name: normalised(table[name]) for name in dict.fromkeys(names)}
+        # The columns that Rust can read in place, and then the rest.
+        self.arrays: dict[Hashable, Array] = {}
+        self._others: dict[Hashable, pd.Series] = {}
+        self._table, names = table, dict.fromkeys(names)
+        for name in names:
+            values = table.array(name)
+            if not (type(values) is np.ndarray and values.dtype in NATIVE):
+                column = self._others[name] = normalised(table[name])
+                values = column.to_numpy() if column.dtype in NATIVE else None
+            if values is not None:
+                self.arrays[name] = values if values.flags.aligned else values.copy()
         self.index = table.index
+        self._length = len(self.index)
         # Positions in the table of the rows still in; None while that is all of them.
         self.kept: Codes | None = None
         self.left_out: list[tuple[Codes, LeaveOut]] = []
@@ -44,31 +55,31 @@ class Frame:
         self.finite: set[Hashable] = set()
         if unwanted is not None:
             self.leave_out(unwanted)
-        self._leave_out_missing(optional)
+        self._leave_out_missing([name for name in names if name not in optional])
 
     def __len__(self) -> int:
-        return len(self.index if self.kept is None else self.kept)
+        return self._length if self.kept is None else len(self.kept)
 
     def __getitem__(self, name: Hashable) -> pd.Series:
-        column = self.whole[name]
+        column = self.whole(name)
         return column if self.kept is None else pd.Series(column.array.take(self.kept), copy=False)
 
-    def _leave_out_missing(self, optional: Sequence[Hashable]) -> None:
-        native = {name: column for name, column in self.whole.items() if column.dtype in NATIVE}
-        floats = {n: c.to_numpy() for n, c in native.items() if c.dtype.kind == "f"}
-        floats = {
-            n: values if values.flags.aligned else values.copy() for n, values in floats.items()
+    def whole(self, name: Hashable) -> pd.Series:
+        """A column with all the table's rows."""
+        return self._others[name] if name in self._others else self._table[name]
+
+    def array(self, name: Hashable) -> Array:
+        """One of `arrays`, on the rows that are still in."""
+        return self.arrays[name] if self.kept is None else self.arrays[name][self.kept]
+
+    def _leave_out_missing(self, required: Sequence[Hashable]) -> None:
+        floats = {name: values for name, values in self.arrays.items() if values.dtype.kind == "f"}
+        finite = _core.all_finite([[(values, None)] for values in floats.values()], self._length)
+        self.finite = self.arrays.keys() - {
+            n for n, ok in zip(floats, finite, strict=True) if not ok
         }
-        finite = _core.all_finite([[(values, None)] for values in floats.values()], len(self.index))
-        self.finite = native.keys() - {
-            name for name, ok in zip(floats, finite, strict=True) if not ok
-        }
-        for name, column in self.whole.items():
-            if (
-                name not in self.finite
-                and name not in optional
-                and (missing := column.isna().to_numpy()).any()
-            ):
+        for name in required:
+            if name not in self.finite and (missing := self.whole(name).isna().to_numpy()).any():
                 rows = missing if self.kept is None else missing[self.kept]
                 self.leave_out(LeaveOut(rows, f"missing value in {name}", missing=True))
 

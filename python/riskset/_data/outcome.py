@@ -81,7 +81,11 @@ class Outcome:
         )
         if any(isinstance(level, str) for level in levels) and not isinstance(self.censored, str):
             if looks_numeric(entered.levels):
-                raise text_error(pd.Series(levels), name, ", or give `censored` as text")
+                raise text_error(
+                    pd.Series(levels),
+                    name,
+                    ". Give `censored` the text for no transition if these are states",
+                )
             raise DataError(f"{message}. Give `censored` the text that means no transition.")
         frame.doubts.append(f"{message}, so every row ends in a transition. Check `censored`.")
         return np.ones(len(frame), dtype=bool)
@@ -112,16 +116,19 @@ class Outcome:
     def read_flags(self, flags: Bound | None, frame: Frame, scope: Mapping[str, Any]) -> Flags:
         if flags is None:
             return np.ones(len(frame), dtype=bool)
+        if flags.is_array_of(frame):
+            values = frame.array(flags.columns[0])
+            if (event := _as_flags(values)) is not None:
+                return event
         name, column = flags.text, normalised(flags.series(frame, scope))
         if holds_numbers(column):
             values = numbers(column, name)
-            event: Flags = values == 1
-            if np.count_nonzero(event) == np.count_nonzero(values):
+            if (event := _as_flags(values)) is not None:
                 return event
             frame.require_finite(name, values)
         distinct = labels(column, name).levels
         if holds_numbers(column):
-            odd = f" (see {frame.rows((values != 0) & ~event)})"
+            odd = f" (see {frame.rows((values != 0) & (values != 1))})"
         elif looks_numeric(distinct):
             raise text_error(column, name)
         else:
@@ -138,9 +145,18 @@ class Outcome:
         )
 
 
+def _as_flags(values: Array) -> Flags | None:
+    """None unless all are 0 or 1."""
+    flags: Flags = values == 1
+    return flags if np.count_nonzero(flags) == np.count_nonzero(values) else None
+
+
 def read_floats(expression: Bound, frame: Frame, scope: Mapping[str, Any]) -> Floats:
     """Finite and contiguous. It may be the user's own array."""
-    values = numbers(normalised(expression.series(frame, scope)), expression.text)
+    if expression.is_array_of(frame):
+        values = frame.array(expression.columns[0])
+    else:
+        values = numbers(normalised(expression.series(frame, scope)), expression.text)
     if expression.tree is not None or expression.columns[0] not in frame.finite:
         frame.require_finite(expression.text, values)
     return np.ascontiguousarray(values, dtype=np.float64)

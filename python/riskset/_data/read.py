@@ -19,7 +19,7 @@ from .limits import check_rows
 from .newdata import Coder
 from .other_outcomes import read_counts, read_intervals
 from .outcome import Outcome, read_floats
-from .sample import Clusters, Placement, Sample
+from .sample import Clusters, Placement, Rows, Sample
 from .table import Table
 from .varying import tt_parts
 
@@ -146,7 +146,9 @@ class _Reader:
         self.formula = formula
         self.factors, self.time_functions = {}, {}
         for factor in formula.factors():
-            if parts := tt_parts(factor):
+            if factor.tree is None:
+                self.factors[factor.text] = bind(factor)
+            elif parts := tt_parts(factor):
                 self.factors[factor.text] = replace(bind(parts[0]), text=factor.text)
                 self.time_functions[factor.text] = parts[1]
             elif not special(factor):
@@ -161,7 +163,7 @@ class _Reader:
             for name in ends
             if formula.kind == "Interval" and used.count(name) == ends.count(name)
         ]
-        check_rows(len(table[used[0]]))
+        check_rows(table.length(used[0]))
         self.frame = Frame(table, used, request.excluded and LeaveOut(*request.excluded), optional)
 
     def finish(self, build: Callable[[], Result]) -> Result:
@@ -204,7 +206,6 @@ class _Reader:
             rows, extras = (read_intervals if kind == "Interval" else read_counts)(
                 parts, frame, self.scope, request.time_tolerance
             )
-        rows = rows._replace(weight=weight, freq=freq)
         strata = group_rows(self.strata_columns, frame, self.scope)
         subjects = self.id and labels_of(self.id, frame, self.scope, is_id=True)
         units = subjects
@@ -220,7 +221,7 @@ class _Reader:
             "state": self.state and labels_of(self.state, frame, self.scope),
         }
         sample = Sample(
-            rows.within(strata),
+            Rows(*rows[:4], strata.codes, len(strata), weight, freq),
             strata,
             group_rows(groups, frame, self.scope) if groups else UNGROUPED,
             subjects,
@@ -258,18 +259,15 @@ class _Reader:
 
     def covariates(self, sample: Sample) -> Covariates:
         frame = self.frame
-        terms = [tuple(factor.text for factor in term) for term in self.formula.terms]
         design, columns = learn_design(
-            terms, self.factors, self.strata, self.offsets, frame, self.scope
+            self.formula.term_texts, self.factors, self.strata, self.offsets, frame, self.scope
         )
-        design = replace(design, time_functions=self.time_functions)
+        if self.time_functions:
+            design = replace(design, time_functions=self.time_functions)
         offset = design.evaluate_offset(frame, self.scope)
         self._doubt_use_of_exit_time()
-        mixed = [sources for j in range(len(design.names)) if len(sources := design.sources(j)) > 1]
-        mixed += [
-            set(stratum.columns) for stratum in self.strata_columns if stratum.tree is not None
-        ]
-        retained = {name: frame[name].copy() for name in set().union(*mixed)}
+        mixed = design.mixed_columns.union(*(s.columns for s in self.strata_columns if s.tree))
+        retained = {name: frame[name].copy() for name in mixed}
         coder = Coder(design, self.strata_columns, sample.strata.keys, self.scope, retained)
         return Covariates(columns, offset, coder)
 

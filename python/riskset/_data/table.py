@@ -14,28 +14,50 @@ from .._types import Data
 class Table:
     def __init__(self, data: Data) -> None:
         self._fetch: Callable[[Any], Any]
+        self._frame: Any = None
         self._columns: dict[Hashable, pd.Series] = {}
         if isinstance(data, pd.Series) and not pd.api.types.is_integer_dtype(data.index):
             data = pd.DataFrame([data]).infer_objects()
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
         if isinstance(data, pd.DataFrame):
-            self.names, self._fetch = data.columns.tolist(), data.__getitem__
+            self._names: Any = data.columns
+            self._fetch, self._frame = data.__getitem__, data
             self._index: pd.Index | None = data.index
         elif isinstance(data, Mapping):
-            self.names, self._fetch, self._index = list(data), data.__getitem__, None
+            self._names, self._fetch, self._index = list(data), data.__getitem__, None
         else:
             frame = _foreign_frame(data)
-            self.names, self._index = frame.columns, pd.RangeIndex(len(frame))
+            self._names, self._index = frame.columns, pd.RangeIndex(len(frame))
             self._fetch = lambda name: _foreign_column(frame[name])
-        self._known = set(self.names)
+        if not isinstance(self._names, pd.Index) or isinstance(self._names, pd.MultiIndex):
+            self._names, self._frame = dict.fromkeys(self._names), None
+
+    @property
+    def names(self) -> list[Any]:
+        return list(self._names)
 
     def __contains__(self, name: Hashable) -> bool:
-        return name in self._known
+        return name in self._names
+
+    def array(self, name: Hashable) -> Any:
+        """The array behind a DataFrame's column, or None.
+
+        It takes a private method of pandas, as making a Series for each column would take as long
+        as a small fit. Without that method, the column is read as a Series after all.
+        """
+        try:
+            place = self._names.get_loc(name)
+            return self._frame._get_column_array(place) if isinstance(place, int) else None
+        except (AttributeError, KeyError):
+            return None
+
+    def length(self, name: Hashable) -> int:
+        return len(self[name] if self._index is None else self._index)
 
     def __getitem__(self, name: Hashable) -> pd.Series:
         if name not in self._columns:
-            if name not in self._known:
+            if name not in self._names:
                 raise self.unknown(name)
             self._columns[name] = self._as_series(name, self._fetch(name))
         return self._columns[name]

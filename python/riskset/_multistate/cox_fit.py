@@ -71,7 +71,7 @@ class MultiStateCoxFit(RegressionFit["MultiStateCox"]):
         states: States,
         transitions: Mapping[tuple[Any, Any], Transition],
         names: list[str],
-        estimates: tuple["_Maximum", list[int], "_Evaluation"],
+        estimates: tuple["_Maximum", list[int], "_Evaluation | None"],
     ) -> None:
         self._model, self._sample, self._states, self._transitions = (
             model,
@@ -91,7 +91,7 @@ class MultiStateCoxFit(RegressionFit["MultiStateCox"]):
         self._set_estimates(
             names, {name: columns for columns, name in terms.items()}, *estimates[:2]
         )
-        self._null = estimates[2]
+        self._known_null = estimates[2]
 
     @cached_property
     def _index(self) -> pd.Index:
@@ -177,7 +177,7 @@ class MultiStateCoxFit(RegressionFit["MultiStateCox"]):
             "infinite": [k for k, j in enumerate(chosen) if j in self._maximum["infinite"]],
         }
         maximum["converged"] |= bool(self._maximum["infinite"]) and not maximum["infinite"]
-        estimates = (
+        estimates: tuple[_Maximum, list[int], _Evaluation | None] = (
             maximum,
             [k for k, j in enumerate(chosen) if self._mask[j]],
             core.evaluate(0 * coef, None),

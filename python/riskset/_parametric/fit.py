@@ -258,6 +258,8 @@ class ParametricFit(RowwiseFit["ParametricModel"]):
         """The distribution's parameters: each one's value, its gradient, and whether those are of its log."""
         raise NotImplementedError
 
+    # Only a fit that has not converged can overflow, and that has its own warning.
+    @np.errstate(over="ignore", invalid="ignore")
     def _natural_table(self) -> pd.DataFrame:
         rows = {}
         for name, (value, gradient, is_log) in self._natural().items():
@@ -267,10 +269,9 @@ class ParametricFit(RowwiseFit["ParametricModel"]):
                 self._model.conf_level,
             )
             if is_log:
-                with np.errstate(over="ignore", invalid="ignore"):
-                    limits = {k: np.exp(v) for k, v in limits.items()} | {
-                        "std_error": np.exp(value) * limits["std_error"]
-                    }
+                limits = {k: np.exp(v) for k, v in limits.items()} | {
+                    "std_error": np.exp(value) * limits["std_error"]
+                }
             rows[name] = list(map(float, limits.values()))
         return pd.DataFrame(
             list(rows.values()),

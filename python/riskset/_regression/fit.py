@@ -36,7 +36,7 @@ class RegressionFit(Fit[ModelType]):
     _ratio_name: str = "hazard_ratio"
     _ratio_label = "Hazard ratio"
     _remedy_for_infinity: ClassVar[str]
-    _null: "_Evaluation"
+    _known_null: "_Evaluation | None"
     # The parameters that `coef` shows, if not all, and the map that undoes any centring.
     _shown: Any = np.s_[:]
     _uncentring: Any = None
@@ -63,6 +63,10 @@ class RegressionFit(Fit[ModelType]):
     def _fit_within(self, start: Floats, free: Sequence[int]) -> "_Maximum":
         """The maximum over the `free` coefficients, with the others held at `start`."""
         raise NotImplementedError
+
+    @cached_property
+    def _null(self) -> "_Evaluation":
+        return self._known_null or self._fit_within(np.zeros(len(self._coef)), [])["at"]
 
     def _meat(self, coef: Floats) -> Floats | None:
         return None if self._clusters is None else self._score_variance(coef, self._clusters)

@@ -155,6 +155,9 @@ pub struct PyColumn<'py>(Vec<Part<'py>>);
 
 impl PyColumn<'_> {
     pub fn view(&self) -> PyResult<Box<dyn Column + '_>> {
+        if let [part] = &self.0[..] {
+            return part.view();
+        }
         Ok(Box::new(Product(self.0.iter().map(Part::view).collect::<PyResult<_>>()?)))
     }
 }
@@ -166,6 +169,11 @@ impl Part<'_> {
             ($array:expr, $widen:expr) => {
                 Box::new(ArrayColumn { values: $array.as_array(), lookup, widen: $widen })
             };
+        }
+        if let (Numbers::F64(array), None) = (&self.0, lookup)
+            && let Ok(values) = array.as_slice()
+        {
+            return Ok(Box::new(values));
         }
         Ok(match &self.0 {
             Numbers::F64(array) => boxed!(array, f64::from),

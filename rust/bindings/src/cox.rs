@@ -132,11 +132,11 @@ pub fn fit<'py>(
     init: Option<Vec<f64>>,
     max_iterations: usize,
     firth: bool,
-) -> PyResult<(Maximum<'py>, Vec<usize>, Evaluation<'py>)> {
+) -> PyResult<(Maximum<'py>, Vec<usize>, Option<Evaluation<'py>>)> {
     let joint = joint(&parts);
     let cox::Fit { maximum, estimable, null } =
         attempted(py, || joint.fit(Options { init: init.as_deref(), max_iterations, firth }))?;
-    Ok((Maximum::new(py, maximum), estimable, Evaluation::new(py, null)))
+    Ok((Maximum::new(py, maximum), estimable, null.map(|null| Evaluation::new(py, null))))
 }
 
 #[pyfunction]

@@ -2,7 +2,7 @@
 
 use numpy::IntoPyArray;
 use pyo3::prelude::*;
-use riskset_core::risk::{Timeline, histories};
+use riskset_core::risk::{self, Timeline, histories};
 use riskset_core::{groups, parallel, table};
 
 use crate::convert::{In, Out, PyColumn, PyRows, attempted, optional, released, with_columns};
@@ -67,7 +67,7 @@ pub fn overlaps<'py>(
     subjects: usize,
 ) -> PyResult<Out<'py, u32>> {
     let (rows, subject) = (rows.view()?, subject.as_slice()?);
-    let pairs = released(py, || histories(&rows, subject, subjects).overlaps())?;
+    let pairs = released(py, || risk::overlaps(&rows, subject, subjects))?;
     Ok(pairs.into_flattened().into_pyarray(py))
 }
 

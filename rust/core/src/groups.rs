@@ -13,22 +13,28 @@ pub struct Groups {
 
 impl Groups {
     /// Sorts `[group, member]` pairs into `count` groups.
-    pub fn new(mut pairs: Vec<[u32; 2]>, count: usize) -> Self {
-        sort::by_key(&mut pairs, count);
+    pub fn new(pairs: Vec<[u32; 2]>, count: usize) -> Self {
+        let pairs = &pairs[..];
+        Self::of(pairs.len(), move |index| pairs[index], count)
+    }
+
+    /// [`Self::new`] for the pairs from `pair(0)` to `pair(len - 1)`.
+    pub fn of(len: usize, pair: impl Fn(usize) -> [u32; 2] + Sync + Copy, count: usize) -> Self {
+        let pairs = &sort::by_key(len, pair, count)[..];
         let mut bounds = vec![0; count + 1];
-        for (end, pair) in (1..).zip(&pairs) {
+        for (end, pair) in (1..).zip(pairs) {
             bounds[pair[0] as usize + 1] = end;
         }
         bounds.iter_mut().fold(0, |previous, bound| {
             *bound = previous.max(*bound);
             *bound
         });
-        Self { bounds, members: pairs.iter().map(|pair| pair[1]).collect() }
+        Self { bounds, members: parallel::tabulate(len, move |at| pairs[at][1]) }
     }
 
     /// The rows that have each code.
     pub fn of_codes(codes: &[u32], count: usize) -> Self {
-        Self::new(parallel::tabulate(codes.len(), move |row| [codes[row], row as u32]), count)
+        Self::of(codes.len(), move |row| [codes[row], row as u32], count)
     }
 
     pub fn count(&self) -> usize {

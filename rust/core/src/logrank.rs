@@ -1,9 +1,12 @@
 //! Weighted log-rank tests between groups.
 
+use std::ops::Range;
+
 use crate::Result;
 use crate::error::require;
 use crate::linalg::{
-    Compensated, Gram, Lanes, Matrix, RowMatrix, RowSet, Strided, add_scaled, sum_matrices,
+    Compensated, Gram, Isa, Lanes, Matrix, RowMatrix, RowSet, Strided, add_scaled, prefetch,
+    sum_matrices,
 };
 use crate::parallel;
 use crate::risk::{Chunk, Chunks, Clusters, Grid, RiskSets, RiskSum, Rows};
@@ -112,9 +115,14 @@ impl Comparison {
         let carried = parallel::map(chunks.iter(), |chunk| {
             let sum_over = |(origin, rows): (usize, RowSet)| {
                 let mut sums = zero.clone();
-                rows.for_each(|position| {
-                    sums[self.group[position] as usize].add(sets.mass(position))
-                });
+                match (rows, sets.masses()) {
+                    (RowSet::Range(rows), None) => self.group[rows]
+                        .iter()
+                        .for_each(|&group| sums[group as usize].add_roughly(1.0)),
+                    (rows, _) => {
+                        rows.for_each(|at| sums[self.group[at] as usize].add(sets.mass(at)))
+                    }
+                }
                 (origin, sums)
             };
             chunk.carried().into_iter().map(sum_over).collect()
@@ -145,51 +153,116 @@ impl Comparison {
         shares: &mut [f64],
     ) -> RankSums {
         const BATCH: usize = 64;
-        let (sets, group, groups) = (&self.sets, &self.group[..], self.groups);
+        let (sets, groups) = (&self.sets, self.groups);
         let lanes = Lanes::new(groups);
         let (mut observed, mut expected, mut score) = (lanes.zeros(), lanes.zeros(), lanes.zeros());
         let mut gram = Gram::new(groups);
-        let mut table = vec![0.0; BATCH * lanes.width()];
+        let mut table = vec![0.0; (BATCH + 1) * lanes.width()];
         let (mut hazards, mut weighted, mut spreads) = ([0.0; BATCH], [0.0; BATCH], [0.0; BATCH]);
-        let (mut steps, mut filled) = (sets.steps(chunk.slots.clone(), chunk.rows.end), BATCH);
-        while filled == BATCH {
-            filled = 0;
-            for (row, step) in table.chunks_exact_mut(lanes.width()).zip(steps.by_ref()) {
-                let (count, weight) = (self.counts[step.slot], self.weights[step.slot]);
-                for at in step.censored.filter(|&at| sets.span(at).last > 0) {
-                    at_risk[group[at] as usize].add(sets.mass(at));
-                }
-                for at in step.events {
-                    at_risk[group[at] as usize].add(sets.mass(at));
-                    observed[group[at] as usize] += sets.mass(at);
-                    score[group[at] as usize] += weight * sets.mass(at);
-                }
-                row.iter_mut().zip(&at_risk).for_each(|(out, sum)| *out = sum.value());
+        let mut end = chunk.rows.end;
+        for batch in parallel::pieces(chunk.slots.len(), BATCH) {
+            let slots = chunk.slots.end - batch.end..chunk.slots.end - batch.start;
+            let rows = sets.events(slots.start).start..end;
+            end = rows.start;
+            let totals = [&mut observed[..], &mut score[..]];
+            match groups <= 4 && !sets.is_weighted() && sets.is_one_cohort() {
+                true => self.count_few(slots.start, rows, &mut at_risk, &mut table, totals),
+                false => self.count(slots.clone(), rows.end, &mut at_risk, &mut table, totals),
+            }
+            let by_slot = self.counts[slots.clone()].iter().zip(&self.weights[slots.clone()]);
+            let outputs = hazards.iter_mut().zip(&mut weighted).zip(&mut spreads);
+            for ((&count, weight), ((hazard, weighted), spread)) in by_slot.zip(outputs) {
                 let inverse = count.total().recip();
-                hazards[filled] = count.failing * inverse;
-                weighted[filled] = -weight * hazards[filled];
-                spreads[filled] = weighted[filled] * weight * tie_correction(count) * inverse;
-                filled += 1;
-                if !shares.is_empty() {
-                    add_scaled(
-                        &mut shares[(step.slot - chunk.slots.start) * groups..][..groups],
-                        weight * inverse,
-                        row,
-                    );
-                }
-                for &at in step.entering {
-                    at_risk[group[at as usize] as usize].add(-sets.mass(at as usize));
-                }
-                if step.opens {
-                    at_risk.fill(Compensated::default());
-                }
+                *hazard = count.failing * inverse;
+                *weighted = -weight * *hazard;
+                *spread = *weighted * weight * tie_correction(count) * inverse;
             }
             let table = Strided::padded(&table, groups);
-            table.add_rows(&RowSet::Range(0..filled), 0, &hazards, &mut expected);
-            table.add_rows(&RowSet::Range(0..filled), 0, &weighted, &mut score);
-            gram.add_rows(table, &spreads[..filled]);
+            for (row, slot) in slots.clone().enumerate().take(shares.len()) {
+                let share = &mut shares[(slot - chunk.slots.start) * groups..][..groups];
+                add_scaled(share, self.weights[slot] / self.counts[slot].total(), table.row(row));
+            }
+            table.add_rows(&RowSet::Range(0..slots.len()), 0, &hazards, &mut expected);
+            table.add_rows(&RowSet::Range(0..slots.len()), 0, &weighted, &mut score);
+            gram.add_rows(table, &spreads[..slots.len()]);
         }
         RankSums { observed, expected, score, variance: gram.finish() }
+    }
+
+    /// Writes a padded row of `table` with each slot's numbers at risk, and adds the events to each
+    /// group's observed count and score.
+    fn count(
+        &self,
+        slots: Range<usize>,
+        end: usize,
+        at_risk: &mut [Compensated],
+        table: &mut [f64],
+        [observed, score]: [&mut [f64]; 2],
+    ) {
+        let (sets, group, width) = (&self.sets, &self.group[..], observed.len());
+        for step in sets.steps(slots.clone(), end) {
+            for at in (step.events.start..step.censored.end).filter(|&at| sets.span(at).last > 0) {
+                at_risk[group[at] as usize].add(sets.mass(at));
+            }
+            for at in step.events {
+                observed[group[at] as usize] += sets.mass(at);
+                score[group[at] as usize] += self.weights[step.slot] * sets.mass(at);
+            }
+            let row = &mut table[(step.slot - slots.start) * width..];
+            row.iter_mut().zip(&*at_risk).for_each(|(out, sum)| *out = sum.value());
+            for &at in step.entering {
+                at_risk[group[at as usize] as usize].add(-sets.mass(at as usize));
+            }
+            if step.opens {
+                at_risk.fill(Compensated::default());
+            }
+        }
+    }
+
+    /// [`Self::count`] for up to four groups of one unweighted cohort. Their counts fit in a register,
+    /// and no branch depends on the data.
+    fn count_few(
+        &self,
+        first_slot: usize,
+        rows: Range<usize>,
+        at_risk: &mut [Compensated],
+        table: &mut [f64],
+        totals: [&mut [f64]; 2],
+    ) {
+        const UNITS: [[f64; 4]; 4] = [
+            [1.0, 0.0, 0.0, 0.0],
+            [0.0, 1.0, 0.0, 0.0],
+            [0.0, 0.0, 1.0, 0.0],
+            [0.0, 0.0, 0.0, 1.0],
+        ];
+        let (spans, events) =
+            (&self.sets.spans()[rows.clone()], &self.sets.event_flags()[rows.clone()]);
+        let (table, weights) = (table.as_chunks_mut::<4>().0, &self.weights[first_slot..]);
+        Isa::run(
+            #[inline(always)]
+            |isa| {
+                let mut counts = isa
+                    .quad(std::array::from_fn(|g| at_risk.get(g).map_or(0.0, |sum| sum.value())));
+                let [mut observed, mut score] = [isa.splat(0.0); 2];
+                for ((&group, span), &event) in self.group[rows].iter().zip(spans).zip(events).rev()
+                {
+                    let (unit, slot) =
+                        (isa.quad(UNITS[group as usize % 4]), span.last as usize - 1 - first_slot);
+                    counts = counts + unit;
+                    table[slot] = counts.values;
+                    observed = observed + unit * f64::from(event);
+                    score = score.plus_product(unit * f64::from(event), isa.splat(weights[slot]));
+                }
+                at_risk
+                    .iter_mut()
+                    .zip(counts.values)
+                    .for_each(|(sum, count)| *sum = Compensated::of(&[count]));
+                totals
+                    .into_iter()
+                    .zip([observed, score])
+                    .for_each(|(total, sums)| add_scaled(total, 1.0, &sums.values));
+            },
+        );
     }
 
     /// A row's influence is its weighted martingale increments times its group less the shares.
@@ -205,6 +278,7 @@ impl Comparison {
         clusters.cross_product(
             sets,
             self.groups,
+            |position, _| prefetch(&self.group[position]),
             #[inline(always)]
             |lanes, total, scale, position| {
                 let span = sets.span(position);

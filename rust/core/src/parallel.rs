@@ -154,18 +154,28 @@ pub fn blocks(len: usize) -> impl Iterator<Item = Range<usize>> + Clone {
 /// The vector of `value(0)` to `value(len - 1)`.
 ///
 /// Give it a `move` closure over slices: its own copy then keeps them in registers.
-pub fn tabulate<T: Clone + Default + Send>(
-    len: usize,
-    value: impl Fn(usize) -> T + Send + Copy,
-) -> Vec<T> {
-    let mut values = vec![T::default(); len];
-    let tasks = blocks(len).zip(values.chunks_mut(BLOCK)).map(|(block, out)| (block, out, value));
-    map(tasks, |(block, out, value)| {
-        for (out, index) in out.iter_mut().zip(block) {
-            *out = value(index);
-        }
+pub fn tabulate<T: Copy + Send>(len: usize, value: impl Fn(usize) -> T + Sync + Copy) -> Vec<T> {
+    concat(blocks(len).map(|block| (block.len(), block)), |block| block.map(value))
+}
+
+/// The items of every task, end to end. Each task comes with the number that it gives.
+pub fn concat<T: Send, I: IntoIterator<Item: Copy + Send>>(
+    tasks: impl IntoIterator<Item = (usize, T)>,
+    items: impl Fn(T) -> I + Sync,
+) -> Vec<I::Item> {
+    let (lengths, tasks): (Vec<usize>, Vec<T>) = tasks.into_iter().unzip();
+    let len = lengths.iter().sum();
+    let mut all = Vec::with_capacity(len);
+    map(split(all.spare_capacity_mut(), lengths).zip(tasks), |(out, task)| {
+        let written =
+            out.iter_mut().zip(items(task)).map(|(out, item)| _ = out.write(item)).count();
+        assert_eq!(written, out.len(), "a task gives as many items as it said");
     });
-    values
+    // SAFETY: the pieces cover the first `len` places, `map` returns only if every task has run to
+    // its end, and each has checked that it filled its piece. Clearing such vectors first took
+    // 14 ms of a 112 ms log-rank test on a million rows.
+    unsafe { all.set_len(len) };
+    all
 }
 
 /// Cuts a slice into consecutive pieces of the given lengths, one for each task.
@@ -185,7 +195,10 @@ macro_rules! scattered {
 
         impl $name {
             pub fn zeros(len: usize) -> Self {
-                Self(vec![0; len].into_iter().map(<$atomic>::new).collect())
+                let cells: Vec<$atomic> = vec![0; len].into_iter().map(<$atomic>::new).collect();
+                // Threads that scatter into fresh memory would each clear the same pages.
+                map(cells.chunks(1 << 19), |own| own.iter().step_by(512).for_each(|cell| cell.store(0, Relaxed)));
+                Self(cells)
             }
 
             #[inline(always)]
@@ -193,6 +206,12 @@ macro_rules! scattered {
                 for (cell, &value) in self.0[start..start + values.len()].iter().zip(values) {
                     cell.store($encode(value), Relaxed);
                 }
+            }
+
+            /// Starts to bring a place into the cache, ahead of a write.
+            #[inline(always)]
+            pub fn fetch(&self, index: usize) {
+                crate::linalg::prefetch(self.0.as_ptr().wrapping_add(index));
             }
 
             pub fn into_vec(self) -> Vec<$value> {
@@ -212,6 +231,6 @@ scattered!(
 );
 
 /// `values[index]` for each of `indices`.
-pub fn take<T: Copy + Default + Send + Sync>(values: &[T], indices: &[u32]) -> Vec<T> {
+pub fn take<T: Copy + Send + Sync>(values: &[T], indices: &[u32]) -> Vec<T> {
     tabulate(indices.len(), move |at| values[indices[at] as usize])
 }

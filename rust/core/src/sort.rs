@@ -1,13 +1,20 @@
 //! Stable sorts in linear time. Blocks are split into buckets, and each bucket is then sorted in
 //! the cache, so that no step jumps about in main memory and every step runs on all threads.
 
+use crate::linalg::prefetch;
 use crate::parallel::{self, BLOCK};
 
 const BUCKETS: usize = 256;
+const CELLS: u64 = 4096;
 
-/// Puts `items` into `out` by cell, and returns where each cell ends.
+/// The items by cell, and where each cell ends.
 #[inline(always)]
-fn counting_sort<T: Copy>(items: &[T], cells: &[u32], count: usize, out: &mut [T]) -> Vec<u32> {
+fn counting_sort<T: Copy + Default>(
+    items: &[T],
+    cells: &[u32],
+    count: usize,
+) -> (Vec<T>, Vec<u32>) {
+    let mut out = vec![T::default(); items.len()];
     let mut next = vec![0u32; count];
     cells.iter().for_each(|&cell| next[cell as usize] += 1);
     next.iter_mut().fold(0, |start, size| start + std::mem::replace(size, start));
@@ -16,66 +23,99 @@ fn counting_sort<T: Copy>(items: &[T], cells: &[u32], count: usize, out: &mut [T
         out[*place as usize] = item;
         *place += 1;
     }
-    next
+    (out, next)
 }
 
-/// Sorts `items` by bucket, and each bucket by `sort_bucket(bucket, members, out)`.
-fn sort_in_buckets<T: Copy + Send + Sync>(
-    items: &mut [T],
-    staged: &mut [T],
+/// `item(0)` to `item(len - 1)` by bucket, with each bucket sorted by `sort_bucket(bucket, members)`.
+fn sort_in_buckets<T: Copy + Default + Send + Sync>(
+    len: usize,
+    item: impl Fn(usize) -> T + Sync + Copy,
     bucket_of: impl Fn(&T) -> u32 + Sync,
-    sort_bucket: impl Fn(usize, &[T], &mut [T]) + Sync,
-) {
-    let ends = parallel::map(items.chunks(BLOCK).zip(staged.chunks_mut(BLOCK)), |(block, out)| {
-        counting_sort(block, &block.iter().map(&bucket_of).collect::<Vec<_>>(), BUCKETS, out)
+    sort_bucket: impl Fn(usize, &[T]) -> Vec<T> + Sync,
+) -> Vec<T> {
+    let mut ends = vec![Vec::new(); len.div_ceil(BLOCK)];
+    let tasks = parallel::blocks(len).zip(&mut ends).map(|task| (task.0.len(), task));
+    let staged = parallel::concat(tasks, |(block, ends)| {
+        let (items, by_bucket): (Vec<T>, _);
+        items = block.map(item).collect();
+        (by_bucket, *ends) =
+            counting_sort(&items, &items.iter().map(&bucket_of).collect::<Vec<_>>(), BUCKETS);
+        by_bucket
     });
     let range = |ends: &[u32], bucket: usize| {
         bucket.checked_sub(1).map_or(0, |before| ends[before] as usize)..ends[bucket] as usize
     };
-    let sizes = (0..BUCKETS).map(|bucket| ends.iter().map(|ends| range(ends, bucket).len()).sum());
-    parallel::map(parallel::split(items, sizes).enumerate(), |(bucket, out)| {
-        let mut members = Vec::with_capacity(out.len());
-        for (block, ends) in staged.chunks(BLOCK).zip(&ends) {
-            members.extend_from_slice(&block[range(ends, bucket)]);
-        }
-        if !members.is_empty() {
-            sort_bucket(bucket, &members, out);
-        }
-    });
+    let size = |bucket: usize| ends.iter().map(|ends| range(ends, bucket).len()).sum::<usize>();
+    let filled = (0..BUCKETS).map(|bucket| (size(bucket), bucket)).filter(|(size, _)| *size > 0);
+    parallel::concat(filled, |bucket| {
+        let parts =
+            staged.chunks(BLOCK).zip(&ends).map(|(block, ends)| &block[range(ends, bucket)]);
+        let parts: Vec<&[T]> = parts.collect();
+        parts.iter().for_each(|part| prefetch(part.as_ptr()));
+        sort_bucket(bucket, &parts.concat())
+    })
 }
 
-/// Sorts `[key, value]` pairs by their keys, which are below `keys`.
-pub fn by_key(pairs: &mut [[u32; 2]], keys: usize) {
-    if pairs.is_sorted_by_key(|pair| pair[0]) {
-        return;
+/// The `[key, value]` pairs from `pair(0)` to `pair(len - 1)` by their keys, which are below `keys`.
+pub fn by_key(
+    len: usize,
+    pair: impl Fn(usize) -> [u32; 2] + Sync + Copy,
+    keys: usize,
+) -> Vec<[u32; 2]> {
+    if (0..len).is_sorted_by_key(|index| pair(index)[0]) {
+        return parallel::tabulate(len, pair);
     }
-    let sort_cells = |items: &[[u32; 2]], first: usize, count: usize, out: &mut [[u32; 2]]| {
+    let sort_cells = |items: &[[u32; 2]], first: usize, count: usize| {
         if count == 1 || count > 16 * items.len() {
-            out.copy_from_slice(items);
-            out.sort_by_key(|pair| pair[0]);
-        } else {
-            let cells: Vec<u32> = items.iter().map(|pair| pair[0] - first as u32).collect();
-            counting_sort(items, &cells, count, out);
+            let mut sorted = items.to_vec();
+            sorted.sort_by_key(|pair| pair[0]);
+            return sorted;
         }
+        let cells: Vec<u32> = items.iter().map(|pair| pair[0] - first as u32).collect();
+        counting_sort(items, &cells, count).0
     };
-    if pairs.len() <= 2 * BLOCK {
-        let unsorted = pairs.to_vec();
-        return sort_cells(&unsorted, 0, keys, pairs);
+    if len <= 2 * BLOCK {
+        return sort_cells(&(0..len).map(pair).collect::<Vec<_>>(), 0, keys);
     }
     let shift = keys.div_ceil(BUCKETS).next_power_of_two().ilog2();
-    sort_in_buckets(
-        pairs,
-        &mut vec![[0; 2]; pairs.len()],
-        |pair| pair[0] >> shift,
-        |bucket, members, out| sort_cells(members, bucket << shift, 1 << shift, out),
-    );
+    let sort_bucket = |bucket, members: &[_]| sort_cells(members, bucket << shift, 1 << shift);
+    sort_in_buckets(len, pair, |pair| pair[0] >> shift, sort_bucket)
+}
+
+/// The place of each of `len` items once they are sorted by `key`, and where each key's items end.
+/// It is for keys so few that their counts stay in the cache.
+pub fn places(
+    len: usize,
+    key: impl Fn(usize) -> u32 + Sync + Copy,
+    keys: usize,
+) -> (Vec<u32>, Vec<u32>) {
+    let tasks = parallel::pieces(len, (8 * keys).max(4 * BLOCK));
+    let mut next = parallel::map(tasks.clone(), |items| {
+        let (mut counts, key) = (vec![0u32; keys], key);
+        items.for_each(|item| counts[key(item) as usize] += 1);
+        counts
+    });
+    let mut placed = 0;
+    let end_of = |key: usize| {
+        next.iter_mut().for_each(|counts| placed += std::mem::replace(&mut counts[key], placed));
+        placed
+    };
+    let ends = (0..keys).map(end_of).collect();
+    let tasks = tasks.zip(next).map(|task| (task.0.len(), task));
+    let places = parallel::concat(tasks, |(items, mut next)| {
+        items.map(move |item| {
+            let place = &mut next[key(item) as usize];
+            std::mem::replace(place, *place + 1)
+        })
+    });
+    (places, ends)
 }
 
 /// A number, as two halves of an integer that orders as it does, and its index.
 pub type Indexed = [u32; 3];
 
 #[inline(always)]
-pub fn indexed(number: f64, index: usize) -> Indexed {
+fn indexed(number: f64, index: usize) -> Indexed {
     let bits = (number + 0.0).to_bits();
     let key = bits ^ (((bits as i64) >> 63) as u64 | 1 << 63);
     [key as u32, (key >> 32) as u32, index as u32]
@@ -92,33 +132,45 @@ pub fn number(item: &Indexed) -> f64 {
 }
 
 /// Sorts numbers. Buckets come from a sample, so any distribution fills them evenly.
-pub fn by_number(items: &mut [Indexed]) {
-    if items.len() <= 2 * BLOCK {
-        let unsorted = items.to_vec();
-        return sort_spread(&unsorted, items);
+pub fn by_number(len: usize, number: impl Fn(usize) -> f64 + Sync + Copy) -> Vec<Indexed> {
+    let item = move |index: usize| indexed(number(index), index);
+    if len <= 2 * BLOCK {
+        return sort_spread(&(0..len).map(item).collect::<Vec<_>>());
     }
-    let mut sample: Vec<u64> = items.iter().step_by(items.len() / (8 * BUCKETS)).map(key).collect();
+    let mut sample: Vec<u64> =
+        (0..len).step_by(len / (8 * BUCKETS)).map(|index| key(&item(index))).collect();
     sample.sort_unstable();
+    // Equal cells of the sample's range go whole to their first bucket, unless they span many.
     let splitters: [u64; BUCKETS] = std::array::from_fn(|k| sample[k * sample.len() / BUCKETS]);
+    let (low, shift) = (
+        splitters[1],
+        ((splitters[BUCKETS - 1] - splitters[1]) / CELLS)
+            .checked_ilog2()
+            .map_or(0, |bits| bits + 1),
+    );
+    let search = |key: u64| splitters[1..].partition_point(|&splitter| splitter <= key) as u8;
+    let firsts: Vec<u8> = (0..=CELLS + 1)
+        .map(|cell| search(low.saturating_add(cell.saturating_mul(1 << shift)).saturating_sub(1)))
+        .collect();
     let bucket_of = |item: &Indexed| {
-        (0..BUCKETS.ilog2()).rev().fold(0, |bucket, level| {
-            bucket
-                + (u32::from(splitters[(bucket + (1 << level)) as u8 as usize] <= key(item))
-                    << level)
+        let cell = (key(item).saturating_sub(low) >> shift).min(CELLS) as usize;
+        u32::from(if firsts[cell + 1] - firsts[cell] <= 2 {
+            firsts[cell]
+        } else {
+            search(key(item))
         })
     };
-    let mut staged = vec![[0; 3]; items.len()];
-    sort_in_buckets(items, &mut staged, bucket_of, |_, members, out| sort_spread(members, out));
+    sort_in_buckets(len, item, bucket_of, |_, members| sort_spread(members))
 }
 
 /// Counts numbers into equal cells, about two for each, which leaves little for insertion to do.
-fn sort_spread(items: &[Indexed], out: &mut [Indexed]) {
+fn sort_spread(items: &[Indexed]) -> Vec<Indexed> {
     let (low, high) =
         items.iter().map(key).fold((u64::MAX, 0), |(a, b), key| (a.min(key), b.max(key)));
     let shift =
         ((high - low) / (4 * items.len() as u64)).checked_ilog2().map_or(0, |bits| bits + 1);
     let cells: Vec<u32> = items.iter().map(|item| ((key(item) - low) >> shift) as u32).collect();
-    counting_sort(items, &cells, ((high - low) >> shift) as usize + 1, out);
+    let mut out = counting_sort(items, &cells, ((high - low) >> shift) as usize + 1).0;
     let mut moves = 0;
     for next in 1..out.len() {
         let mut at = next;
@@ -128,7 +180,9 @@ fn sort_spread(items: &[Indexed], out: &mut [Indexed]) {
         }
         moves += next - at;
         if moves > 4 * out.len() {
-            return out.sort_by_key(key);
+            out.sort_by_key(key);
+            break;
         }
     }
+    out
 }

@@ -1,6 +1,8 @@
 //! Columns of numbers as callers hold them, read without a copy of the whole.
 
-use crate::linalg::RowMatrix;
+use std::ops::Range;
+
+use crate::linalg::{Isa, RowMatrix, prefetch};
 use crate::parallel;
 
 /// Rows that are read from every column before moving on, so that interleaved columns stay cached.
@@ -10,11 +12,36 @@ pub(crate) const TILE: usize = 256;
 pub trait Column: Sync {
     /// Fills `out` with the rows from `start` on.
     fn read(&self, start: usize, out: &mut [f64]);
+
+    /// Whether some rows hold neither NaN nor infinity.
+    fn is_finite(&self, rows: Range<usize>) -> bool {
+        let mut values = [0.0; TILE];
+        parallel::pieces(rows.len(), TILE).all(|tile| {
+            self.read(rows.start + tile.start, &mut values[..tile.len()]);
+            are_finite(&values[..tile.len()])
+        })
+    }
 }
 
-impl Column for Vec<f64> {
+fn are_finite(values: &[f64]) -> bool {
+    let count = |values: &[f64]| values.iter().filter(|value| value.abs() < f64::INFINITY).count();
+    Isa::run(
+        #[inline(always)]
+        |_| count(values) == values.len(),
+    )
+}
+
+impl Column for &[f64] {
     fn read(&self, start: usize, out: &mut [f64]) {
         out.copy_from_slice(&self[start..start + out.len()]);
+        // What comes next is on its way while the other columns are read.
+        for line in (0..out.len()).step_by(8) {
+            prefetch(self.as_ptr().wrapping_add(start + out.len() + line));
+        }
+    }
+
+    fn is_finite(&self, rows: Range<usize>) -> bool {
+        are_finite(&self[rows])
     }
 }
 
@@ -36,14 +63,11 @@ impl Column for Product<'_> {
 
 /// For each column, whether it holds neither NaN nor infinity.
 pub fn all_finite(columns: &[&dyn Column], rows: usize) -> Vec<bool> {
-    let blocks = parallel::map(parallel::blocks(rows), |block| {
+    let blocks = parallel::map(parallel::blocks(rows).filter(|_| crate::GUARDED), |block| {
         let mut finite = vec![true; columns.len()];
-        let mut values = [0.0; TILE];
-        for tile in parallel::pieces(block.len(), TILE) {
+        for tile in parallel::pieces(block.len(), 8 * TILE) {
             for (column, finite) in columns.iter().zip(&mut finite) {
-                let values = &mut values[..tile.len()];
-                column.read(block.start + tile.start, values);
-                *finite &= values.iter().fold(true, |all, value| all & value.is_finite());
+                *finite &= column.is_finite(block.start + tile.start..block.start + tile.end);
             }
         }
         finite

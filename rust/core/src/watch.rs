@@ -61,7 +61,9 @@ pub fn watched<T, E: Send + 'static>(
 /// Counts roughly this many arithmetic operations.
 #[inline]
 pub(crate) fn spend(operations: usize) {
-    if SPENT.with(|spent| spent.replace(spent.get() + operations)) + operations >= OPERATIONS {
+    if crate::GUARDED
+        && SPENT.with(|spent| spent.replace(spent.get() + operations)) + operations >= OPERATIONS
+    {
         checkpoint();
     }
 }
@@ -69,6 +71,9 @@ pub(crate) fn spend(operations: usize) {
 /// Calls the observer if that is due.
 #[cold]
 pub(crate) fn checkpoint() {
+    if !crate::GUARDED {
+        return;
+    }
     SPENT.set(0);
     let now = Instant::now();
     if OBSERVED_AT.get().is_some_and(|then| now - then < INTERVAL) {

@@ -74,11 +74,11 @@ fn log_sums_neither_overflow_nor_mix_weights() {
 fn fit_binomial(successes: f64, trials: f64, start: f64) -> Maximum {
     let objective = |at: &[f64]| {
         let (p, q) = ((1.0 + (-at[0]).exp()).recip(), (1.0 + at[0].exp()).recip());
-        Ok(Evaluation {
+        Evaluation {
             loglik: successes * p.ln() + (trials - successes) * q.ln(),
             score: vec![successes - trials * p],
             information: Matrix::full(1, 1, trials * p * q),
-        })
+        }
     };
     let settings = Settings {
         free: &[0],
@@ -88,7 +88,7 @@ fn fit_binomial(successes: f64, trials: f64, start: f64) -> Maximum {
         may_be_infinite: true,
         concave: true,
     };
-    maximise(objective, vec![start], objective(&[start]).unwrap(), settings).unwrap()
+    maximise(objective, vec![start], objective(&[start]), settings).unwrap()
 }
 
 #[test]

@@ -74,8 +74,8 @@ fn check_sweeps(data: &Data, grid: Grid) {
     let (sets, slots) = data.sets(grid);
     let row_at = |position: usize| sets.order()[position] as usize;
     let exposed = sets.exposed_masses();
-    let values: Vec<f64> = (0..sets.rows()).map(|at| value(row_at(at)) * exposed[at]).collect();
-    let chunks = Chunks::new(&sets, 1);
+    let mut values: Vec<f64> = (0..sets.rows()).map(|at| value(row_at(at)) * exposed[at]).collect();
+    let chunks = Chunks::for_gathers(&sets, 1);
     let (sums, counts, nested) = (sets.gather(&chunks, &values), sets.counts(), Nested::new(&sets));
     let mut nested_sums = vec![0.0; slots.len()];
     nested.gather(&mut Sum(0.0), |sum, at| sum.0 += values[at], |sum, k| nested_sums[k] += sum.0);
@@ -92,10 +92,10 @@ fn check_sweeps(data: &Data, grid: Grid) {
     let columns = 19;
     let (lanes, mut table) = (Lanes::new(columns), RowMatrix::zeros(sets.rows(), columns));
     (0..sets.rows()).for_each(|at| table.row_mut(at).fill(2.0));
-    let carries = sets.row_carries(&chunks, table.strided(), &values);
+    let (carried, _) = sets.row_carries(&chunks, table.strided(), &mut values, |_, _| 0.0);
     let mut rows_passed = 0;
-    for (chunk, carry) in chunks.iter().zip(carries) {
-        sets.gather_rows(chunk, table.strided(), &values, &carry, |found| {
+    for chunk in chunks.iter() {
+        sets.gather_rows(chunk, table.strided(), &values, &carried, |found| {
             rows_passed += found.rows.len();
             for (index, slot) in found.slots.enumerate() {
                 let last = index * lanes.width() + columns - 1;
@@ -183,4 +183,14 @@ fn starts_and_stops_merge_together_but_whole_numbers_never_do() {
     assert_eq!(timeline.times, [0.0, 0.3, 1.0]);
     let epoch = Timeline::new(None, &[0.0, 1.7e15, 1.7e15 + 1.0], 1.5e-8).unwrap();
     assert_eq!(epoch.exit, [0, 1, 2]);
+}
+
+/// Enough rows for every way of sorting, and for late rows to be both listed and tallied.
+#[test]
+fn sweeps_agree_with_direct_sums_on_many_rows() {
+    for (times, strata) in [(12, 1), (40, 7), (3, 20_000), (20_000, 3), (3_000_000, 1)] {
+        for late in [false, true] {
+            check_sweeps(&Data::new(5, 70_000, times, strata, late), Grid::Events);
+        }
+    }
 }

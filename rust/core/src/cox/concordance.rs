@@ -41,9 +41,7 @@ impl Ranked {
 /// that it can be compared with. An event is compared with those who survive its time.
 fn partners(sets: &RiskSets, stratum: usize, predictor: &[f64], out: &mut [[f64; 2]]) {
     let rows = sets.rows_of(stratum);
-    let mut sorted: Vec<_> =
-        predictor[rows.clone()].iter().zip(0..).map(|(&x, k)| crate::sort::indexed(x, k)).collect();
-    crate::sort::by_number(&mut sorted);
+    let sorted = crate::sort::by_number(rows.len(), |row| predictor[rows.start + row]);
     let (mut ranks, mut distinct) = (vec![0; rows.len()], 0);
     for equal in sorted.chunk_by(|a, b| a[..2] == b[..2]) {
         equal.iter().for_each(|item| ranks[item[2] as usize] = distinct);
@@ -95,9 +93,14 @@ impl Cox {
         let total =
             |part: usize| (0..sets.rows()).map(|at| sets.mass(at) * pairs[at][part]).sum::<f64>();
         let (comparable, estimate) = (0.5 * total(1), total(0) / total(1));
-        let variance = clusters.cross_product(sets, 1, |_, total, scale, at| {
-            total[0] += scale * (pairs[at][0] - estimate * pairs[at][1]) / comparable;
-        });
+        let variance = clusters.cross_product(
+            sets,
+            1,
+            |_, _| {},
+            |_, total, scale, at| {
+                total[0] += scale * (pairs[at][0] - estimate * pairs[at][1]) / comparable;
+            },
+        );
         [estimate, variance[(0, 0)].sqrt()]
     }
 }

@@ -47,7 +47,13 @@ fn scatter(sets: &RiskSets, columns: &[&dyn Column], centre: &[f64]) -> RowMatri
         let mut rows = vec![0.0; tile * count];
         for (start, positions) in block.clone().step_by(tile).zip(positions[block].chunks(tile)) {
             let values = &mut values[..positions.len()];
+            let mut unfetched = positions.chunks(positions.len().div_ceil(count));
             for (index, (column, centre)) in columns.iter().zip(centre).enumerate() {
+                // The places that the rows go to are fetched while the columns are read.
+                for &position in unfetched.next().unwrap_or(&[]) {
+                    packed.fetch(position as usize * count);
+                    packed.fetch(position as usize * count + count.min(11) - 1);
+                }
                 column.read(start, values);
                 rows.chunks_exact_mut(count)
                     .zip(&*values)

@@ -27,8 +27,9 @@ pub struct Fit {
     pub maximum: Maximum,
     /// The columns that are not redundant.
     pub estimable: Vec<usize>,
-    /// With every coefficient zero. Only its log-likelihood has any penalty.
-    pub null: Evaluation,
+    /// With every coefficient zero. Only its log-likelihood has any penalty. `None` where the fit
+    /// began elsewhere, and had no need of it.
+    pub null: Option<Evaluation>,
 }
 
 /// A log-likelihood in regression coefficients, and the ways to maximise it.
@@ -48,7 +49,26 @@ pub trait Likelihood {
         true
     }
 
+    /// A point near the maximum, where that is cheap to find and no coefficient is redundant.
+    fn warm_start(&self) -> Option<Vec<f64>> {
+        None
+    }
+
     fn fit(&self, options: Options) -> Result<Fit> {
+        // Whoever asks for a few steps expects them to begin at zero.
+        if options.init.is_none()
+            && !options.firth
+            && options.max_iterations >= 20
+            && let Some(start) = self.warm_start()
+        {
+            let all: Vec<usize> = (0..self.size()).collect();
+            if let Ok(maximum @ Maximum { converged: true, .. }) =
+                self.maximise(start, None, &all, &all, options)
+            {
+                let maximum = Maximum { iterations: maximum.iterations + 1, ..maximum };
+                return Ok(Fit { maximum, estimable: all, null: None });
+            }
+        }
         let mut start = vec![0.0; self.size()];
         let mut null = self.evaluate(&start);
         if !null.is_finite() {
@@ -65,7 +85,7 @@ pub trait Likelihood {
         if options.firth {
             null.loglik += 0.5 * factor.log_determinant();
         }
-        Ok(Fit { maximum, estimable, null })
+        Ok(Fit { maximum, estimable, null: Some(null) })
     }
 
     /// The maximum over the `free` coefficients, with the others held at `start`. Any penalty
@@ -124,6 +144,10 @@ impl Likelihood for Cox {
 
     fn is_cheap(&self) -> bool {
         self.sets.rows() < 20_000 && !self.is_time_varying()
+    }
+
+    fn warm_start(&self) -> Option<Vec<f64>> {
+        super::warm_start::refined(self, &self.subsample()?)
     }
 }
 

@@ -108,7 +108,7 @@ impl<'a> Curvature<'a> {
     }
 
     /// The information between each cluster's log frailty and a covariate with these `values`.
-    fn with_covariate(&self, value: impl Fn(usize) -> f64 + Send + Copy) -> Vec<f64> {
+    fn with_covariate(&self, value: impl Fn(usize) -> f64 + Sync + Copy) -> Vec<f64> {
         let (Cox { sets, chunks, .. }, risk) = (self.state.cox, &self.state.risk[..]);
         let sums =
             sets.gather(chunks, &parallel::tabulate(risk.len(), move |at| risk[at] * value(at)));

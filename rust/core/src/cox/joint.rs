@@ -36,4 +36,11 @@ impl Likelihood for Joint<'_> {
     fn is_cheap(&self) -> bool {
         self.parts.iter().all(|(cox, _)| cox.is_cheap())
     }
+
+    fn warm_start(&self) -> Option<Vec<f64>> {
+        let samples: Vec<Cox> =
+            self.parts.iter().map(|(cox, _)| cox.subsample()).collect::<Option<_>>()?;
+        let parts = samples.iter().zip(&self.parts).map(|(sample, (_, own))| (sample, own.clone()));
+        super::warm_start::refined(self, &Joint { parts: parts.collect(), size: self.size })
+    }
 }

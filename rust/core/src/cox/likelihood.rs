@@ -4,12 +4,12 @@
 //! weighted squares of the risk-set means, so no square matrix is carried through the sweep.
 
 use super::Cox;
-use super::running::{CACHED_ROWS, State};
+use super::running::State;
 use super::ties::TieSums;
 use crate::linalg::{Gram, Lanes, Matrix, RowSet, Strided, add_scaled, vectorised};
 use crate::newton::Evaluation;
 use crate::parallel;
-use crate::risk::{Chunk, Gathered};
+use crate::risk::{CACHED_ROWS, Chunk, Gathered};
 
 /// The least share of `X' diag(expected) X` that may be left on the information's diagonal. Less
 /// means a covariate that moves with time far more than it varies within risk sets.
@@ -64,7 +64,9 @@ impl Sums {
 fn sum_chunk(state: &State, chunk: &Chunk) -> Sums {
     let (sets, table) = (&state.cox.sets, state.cox.covariates.strided());
     let columns = table.columns;
-    let (mut rows, mut means) = (Gram::new(columns), Gram::new(columns));
+    // The sweep runs backward, and will want earlier rows next.
+    let (mut rows, mut means) =
+        (Gram::new(columns).fetching(-(CACHED_ROWS as isize)), Gram::new(columns));
     let mut score = Lanes::new(columns).zeros();
     let (mut expected, mut residual) = ([0.0; CACHED_ROWS], [0.0; CACHED_ROWS]);
     let mut weights = Vec::new();
@@ -107,12 +109,22 @@ fn weigh_means(
         #[inline(always)]
         |lanes| {
             let risks = &state.sums[gathered.slots.clone()];
-            for (index, (weight, &risk)) in weights.iter_mut().zip(risks).enumerate() {
+            let (width, (starts, ends)) =
+                (lanes.width(), sets.event_bounds(gathered.slots.clone()));
+            let (all_survivors, all_failing) = (&mut *gathered.survivors, &*gathered.failing);
+            let (is_plain, weights) = (state.weighing.is_plain(sets), &mut weights[..risks.len()]);
+            for index in 0..risks.len() {
+                let (risk, weight) = (risks[index], &mut weights[index]);
+                let (survivors, failing) =
+                    (&mut all_survivors[index * width..], &all_failing[index * width..]);
+                if is_plain && ends[index] - starts[index] == 1 {
+                    *weight = (risk.total() * risk.total()).recip();
+                    lanes.add(survivors, 1.0, failing);
+                    continue;
+                }
                 let failures = state.weighing.failures(sets, gathered.slots.start + index);
                 let TieSums { hazard, squares: [plain, mixed, own], .. } =
                     failures.sums(lanes.isa, risk);
-                let survivors = &mut gathered.survivors[index * lanes.width()..];
-                let failing = &gathered.failing[index * lanes.width()..];
                 *weight = plain;
                 if !failures.is_split() {
                     lanes.add(survivors, 1.0, failing);

@@ -19,6 +19,7 @@ pub mod predict;
 mod residuals;
 mod running;
 mod ties;
+mod warm_start;
 
 use std::sync::OnceLock;
 
@@ -68,7 +69,7 @@ impl Cox {
         let all_columns: Vec<&dyn Column> = columns.iter().copied().chain(offset).collect();
         let (covariates, centres) = covariates::pack(&sets, &all_columns);
         let mut cox = Self {
-            chunks: Chunks::new(&sets, all_columns.len()),
+            chunks: Chunks::for_gathers(&sets, all_columns.len()),
             covariates,
             centres,
             varying: Vec::new(),

@@ -4,7 +4,7 @@ use super::careful::Moments;
 use super::means::Means;
 use super::ties::Weighing;
 use super::{Cox, running};
-use crate::linalg::{Isa, Lanes, Matrix, RowMatrix, dot, vectorised};
+use crate::linalg::{Isa, Lanes, Matrix, RowMatrix, dot, prefetch, vectorised};
 use crate::parallel;
 use crate::risk::{Clusters, Span, SpreadRows};
 
@@ -15,6 +15,8 @@ impl Cox {
         let variance = clusters.cross_product(
             &self.sets,
             self.covariates.columns(),
+            #[inline(always)]
+            |position, sooner| residuals.fetch(position, sooner),
             #[inline(always)]
             |lanes, total, scale, position| residuals.add_score(lanes, total, scale, position),
         );
@@ -103,6 +105,23 @@ impl<'a> Residuals<'a> {
         match cox.running_state(coefficients) {
             Some(state) => Self::Running(Box::new(Tables::new(state))),
             None => Self::Stored(Stored::new(cox, coefficients)),
+        }
+    }
+
+    #[inline(always)]
+    fn fetch(&self, position: usize, sooner: usize) {
+        match self {
+            Self::Running(tables) => {
+                let Cox { sets, covariates, .. } = tables.state.cox;
+                covariates.fetch(position);
+                prefetch(tables.state.risk.as_ptr().wrapping_add(position));
+                let last = sets.span(sooner).last as usize;
+                tables.means.fetch(last);
+                if let Some(Some(tied)) = tables.tied.get(last.wrapping_sub(1)) {
+                    (0..4).for_each(|line| prefetch(tied.as_ptr().wrapping_add(8 * line)));
+                }
+            }
+            Self::Stored(stored) => stored.scores.fetch(position),
         }
     }
 

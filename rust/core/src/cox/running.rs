@@ -4,16 +4,14 @@ use std::ops::Range;
 
 use super::Cox;
 use super::ties::Weighing;
-use crate::linalg::{Isa, LogSum, exponentiate};
+use crate::linalg::{Compensated, Isa, LogSum, exponentiate};
 use crate::parallel;
-use crate::risk::{Chunk, Gathered, RiskSum, Spread};
+use crate::risk::{CACHED_ROWS, Chunk, Gathered, RiskSum, Spread, Tally};
 
 /// Beyond this centred linear predictor, squares of risk scores could leave the range of `f64`.
 const MAX_PREDICTOR: f64 = 150.0;
 /// How many times larger than a sum the terms taken out of it may be. This leaves ten digits.
 const MAX_CANCELLATION: f64 = 1e6;
-/// Rows that stay in the cache between the loops over them.
-pub const CACHED_ROWS: usize = 256;
 
 /// The model at one set of coefficients.
 pub struct State<'a> {
@@ -27,14 +25,8 @@ pub struct State<'a> {
     /// At index `slot + 1`, the hazard that a survivor meets there and a failing row does not.
     pub spared: Vec<f64>,
     pub loglik: f64,
-    /// Each chunk's carry of `risk` times covariates.
-    carries: Vec<Vec<f64>>,
-}
-
-struct Scored {
-    in_range: bool,
-    event_predictors: f64,
-    carried: Vec<(usize, Vec<f64>)>,
+    /// Of `risk` times covariates.
+    carried: Tally<f64>,
 }
 
 impl<'a> State<'a> {
@@ -42,17 +34,13 @@ impl<'a> State<'a> {
     pub fn new(cox: &'a Cox, coefficients: &[f64], weighing: Weighing<'a>) -> Option<Self> {
         let Cox { sets, chunks, covariates, .. } = cox;
         let mut risk = vec![0.0; sets.rows()];
-        let outputs = parallel::split(&mut risk, chunks.iter().map(|chunk| chunk.rows.len()));
-        let scored = parallel::map(chunks.iter().zip(outputs), |(chunk, risk)| {
-            score_chunk(cox, chunk, coefficients, weighing, risk)
-        });
-        if !scored.iter().all(|chunk| chunk.in_range) {
+        let weigh = |rows, risk: &mut [f64]| score_rows(cox, rows, coefficients, weighing, risk);
+        let (carried, event_predictors) =
+            sets.row_carries(chunks, covariates.strided(), &mut risk, weigh);
+        if event_predictors.is_nan() {
             return None;
         }
-        let event_predictors: f64 = scored.iter().map(|chunk| chunk.event_predictors).sum();
-        let carried = scored.into_iter().map(|chunk| chunk.carried);
-        let carries = chunks.vector_carries(carried, covariates.columns());
-        let sums = sets.gather(chunks, &risk);
+        let (sums, entering) = sets.gather_with_entries(chunks, &risk);
         // An event's hazard is a difference, which a survivors' hazard far above its own would ruin.
         let mut parts = sums.iter().zip(weighing.survivors.unwrap_or(&[]));
         if parts
@@ -62,31 +50,31 @@ impl<'a> State<'a> {
         }
         let (hazards, spared, log_denominators) = hazards(cox, &sums, weighing);
         let (hazard, loglik) = (sets.spread_values(hazards), event_predictors - log_denominators);
-        let state = Self { cox, weighing, risk, sums, hazard, spared, loglik, carries };
-        (!sets.has_late_entry() || state.survives_subtraction()).then_some(state)
+        let state = Self { cox, weighing, risk, sums, hazard, spared, loglik, carried };
+        (!crate::GUARDED || !sets.has_late_entry() || state.survives_subtraction(&entering))
+            .then_some(state)
     }
 
     /// Late entries are subtracted twice over: from risk-set sums, and from cumulative hazards.
-    fn survives_subtraction(&self) -> bool {
+    fn survives_subtraction(&self, entering: &[Compensated]) -> bool {
         let Cox { sets, chunks, .. } = self.cox;
-        let (risk, totals) = (&self.risk[..], self.hazard.totals());
+        let totals = self.hazard.totals();
         let losses = parallel::map(chunks.iter(), |chunk| {
             // Ordinary data take out up to a chunk's worth of rows before a risk set of one.
             let max_removed = MAX_CANCELLATION.max(1e3 * chunk.rows.len() as f64);
             let (mut swamped, mut removed, mut missed) = (false, 0.0, 0.0);
             let (mut observed, mut event_rows) = (0.0, 0.0);
-            for step in sets.steps(chunk.slots.clone(), chunk.rows.end) {
-                let entering: f64 = step.entering.iter().map(|&at| risk[at as usize]).sum();
-                let sums = self.sums[step.slot];
-                let of_survivors =
-                    self.weighing.survivors.is_some_and(|masses| masses[step.slot] > 0.0);
+            for slot in chunk.slots.clone().rev() {
+                let entering = entering[slot].value();
+                let sums = self.sums[slot];
+                let of_survivors = self.weighing.survivors.is_some_and(|masses| masses[slot] > 0.0);
                 swamped |= removed
                     > max_removed * if of_survivors { sums.survivors } else { sums.total() };
-                removed = if step.opens { 0.0 } else { removed + entering };
+                removed = if sets.opens(slot) { 0.0 } else { removed + entering };
                 // The events that these rows would have been expected to have before entering.
-                missed += entering * totals[step.slot];
-                event_rows += step.events.len() as f64;
-                observed += sets.mass_of(step.events);
+                missed += entering * totals[slot];
+                event_rows += sets.events(slot).len() as f64;
+                observed += sets.mass_of(sets.events(slot));
             }
             [f64::from(swamped), missed, observed, event_rows]
         });
@@ -98,7 +86,7 @@ impl<'a> State<'a> {
     /// Gathers `risk` times covariates through one chunk.
     pub fn sweep(&self, chunk: &Chunk, visit: impl FnMut(Gathered)) {
         let table = self.cox.covariates.strided();
-        self.cox.sets.gather_rows(chunk, table, &self.risk, &self.carries[chunk.index], visit);
+        self.cox.sets.gather_rows(chunk, table, &self.risk, &self.carried, visit);
     }
 
     /// Writes the weighted number of events expected of each of `rows`.
@@ -112,39 +100,35 @@ impl<'a> State<'a> {
     }
 }
 
-/// Fills `risk` for one chunk, and sums what its rows add to the carries of earlier chunks.
-fn score_chunk(
+/// Fills `risk` for some rows. Returns the sum of the events' linear predictors, or NaN if any
+/// predictor is out of range.
+fn score_rows(
     cox: &Cox,
-    chunk: &Chunk,
+    rows: Range<usize>,
     coefficients: &[f64],
     weighing: Weighing,
     risk: &mut [f64],
-) -> Scored {
+) -> f64 {
     let Cox { sets, covariates, .. } = cox;
-    let table = covariates.strided();
-    let (mut in_range, mut event_predictors) = (true, 0.0);
-    let mut observed = [0.0; CACHED_ROWS];
-    for (start, risk) in chunk.rows.clone().step_by(CACHED_ROWS).zip(risk.chunks_mut(CACHED_ROWS)) {
-        let rows = start..start + risk.len();
-        table.from(start).multiply(coefficients, risk);
-        Isa::run(
-            #[inline(always)]
-            |isa| {
-                weighing.observed(sets, rows.clone(), &mut observed);
-                event_predictors += isa.dot(risk, &observed);
-                in_range &=
-                    risk.iter().fold(true, |all, value| all & (value.abs() <= MAX_PREDICTOR));
-                exponentiate(risk, 0.0);
-                for (risk, span) in risk.iter_mut().zip(&sets.spans()[rows.clone()]) {
-                    *risk *= f64::from(span.last > 0);
-                }
-                if let Some(masses) = sets.masses() {
-                    risk.iter_mut().zip(&masses[rows]).for_each(|(risk, mass)| *risk *= mass);
-                }
-            },
-        );
-    }
-    Scored { in_range, event_predictors, carried: chunk.carried_sums(table, risk) }
+    covariates.strided().from(rows.start).multiply(coefficients, risk);
+    Isa::run(
+        #[inline(always)]
+        |isa| {
+            let mut observed = [0.0; CACHED_ROWS];
+            weighing.observed(sets, rows.clone(), &mut observed);
+            let event_predictors = isa.dot(risk, &observed);
+            let outside = crate::GUARDED
+                && risk.iter().filter(|value| value.abs() <= MAX_PREDICTOR).count() < risk.len();
+            exponentiate(risk, 0.0);
+            for (risk, span) in risk.iter_mut().zip(&sets.spans()[rows.clone()]) {
+                *risk = if span.last > 0 { *risk } else { 0.0 };
+            }
+            if let Some(masses) = sets.masses() {
+                risk.iter_mut().zip(&masses[rows]).for_each(|(risk, mass)| *risk *= mass);
+            }
+            if outside { f64::NAN } else { event_predictors }
+        },
+    )
 }
 
 /// The hazard and the spared hazard at index `slot + 1`, and the sum of all log denominators.
@@ -159,13 +143,20 @@ fn hazards(cox: &Cox, sums: &[RiskSum], weighing: Weighing) -> (Vec<f64>, Vec<f6
             #[inline(always)]
             |isa| {
                 let mut logs = LogSum::default();
-                let slots = chunk.slots.clone().zip(&sums[chunk.slots.clone()]);
-                for ((slot, &risk), (hazard, spared)) in slots.zip(hazards.iter_mut().zip(spared)) {
-                    let failures = weighing.failures(&cox.sets, slot);
+                let (sums, (starts, ends)) =
+                    (&sums[chunk.slots.clone()], cox.sets.event_bounds(chunk.slots.clone()));
+                let is_plain = weighing.is_plain(&cox.sets);
+                for (index, &risk) in sums.iter().enumerate() {
+                    if is_plain && ends[index] - starts[index] == 1 {
+                        hazards[index] = risk.total().recip();
+                        logs.add(1.0, risk.total());
+                        continue;
+                    }
+                    let failures = weighing.failures(&cox.sets, chunk.slots.start + index);
                     let ties = failures.sums(isa, risk);
-                    *hazard = ties.hazard;
+                    hazards[index] = ties.hazard;
                     if failures.is_split() {
-                        *spared = ties.hazard - ties.own_hazard;
+                        spared[index] = ties.hazard - ties.own_hazard;
                     }
                     failures.add_logs(isa, risk, &mut logs);
                 }

@@ -77,6 +77,12 @@ impl Weighing<'_> {
         Failures { mass: factor * sets.mass_of(events), steps }
     }
 
+    /// Whether each event counts once. A slot with one event then needs none of the sums below.
+    #[inline(always)]
+    pub fn is_plain(&self, sets: &RiskSets) -> bool {
+        self.events.is_none() && !sets.is_weighted()
+    }
+
     /// Writes the weighted number of events of each of `rows`.
     #[inline(always)]
     pub fn observed(&self, sets: &RiskSets, rows: Range<usize>, out: &mut [f64]) {

@@ -2,6 +2,7 @@
 
 use std::f64::consts::FRAC_PI_2;
 
+use crate::linalg::exponentiate;
 use crate::parallel::{self, BLOCK};
 
 /// The scale on which an interval is symmetric.
@@ -19,12 +20,22 @@ impl Interval {
     ///
     /// An estimate without error is its own limits, except a probability of zero, which has none.
     pub fn limits(self, estimate: f64, margin: f64, ceiling: f64) -> [f64; 2] {
+        Self::settled(estimate, margin, ceiling, || self.around(estimate, margin))
+    }
+
+    #[inline(always)]
+    fn settled(
+        estimate: f64,
+        margin: f64,
+        ceiling: f64,
+        around: impl Fn() -> [f64; 2],
+    ) -> [f64; 2] {
         if estimate == 0.0 && ceiling == 1.0 {
             [f64::NAN; 2]
         } else if margin == 0.0 || estimate == ceiling {
             [estimate; 2]
         } else {
-            self.around(estimate, margin).map(|limit| limit.clamp(0.0, ceiling))
+            around().map(|limit| limit.clamp(0.0, ceiling))
         }
     }
 
@@ -66,6 +77,9 @@ pub fn limits(
     let (mut lower, mut upper) = (vec![0.0; estimate.len()], vec![0.0; estimate.len()]);
     let outputs = lower.chunks_mut(BLOCK).zip(upper.chunks_mut(BLOCK));
     parallel::map(parallel::blocks(estimate.len()).zip(outputs), |(block, (lower, upper))| {
+        if interval == Interval::LogLog {
+            return log_log_limits(&estimate[block.clone()], &std_error[block], z, lower, upper);
+        }
         let (mut previous, mut pair) = ((f64::NAN, f64::NAN), [f64::NAN; 2]);
         for (index, (lower, upper)) in block.zip(lower.iter_mut().zip(upper)) {
             let point @ (value, error) = (estimate[index], std_error[index]);
@@ -77,4 +91,35 @@ pub fn limits(
         }
     });
     [lower, upper]
+}
+
+/// The default kind of limits, with its three exponentials taken over whole slices.
+fn log_log_limits(
+    estimate: &[f64],
+    std_error: &[f64],
+    z: f64,
+    lower: &mut [f64],
+    upper: &mut [f64],
+) {
+    let mut previous = (f64::NAN, f64::NAN);
+    for ((log, factor), (&value, error)) in
+        lower.iter_mut().zip(&mut *upper).zip(estimate.iter().zip(std_error))
+    {
+        if value != previous.0 {
+            previous = (value, value.ln());
+        }
+        (*log, *factor) = (previous.1, -z * error / (value * previous.1));
+    }
+    exponentiate(upper, 0.0);
+    lower
+        .iter_mut()
+        .zip(&mut *upper)
+        .for_each(|(log, factor)| (*log, *factor) = (*log * *factor, *log / *factor));
+    exponentiate(lower, 0.0);
+    exponentiate(upper, 0.0);
+    for ((lower, upper), (&value, error)) in
+        lower.iter_mut().zip(upper).zip(estimate.iter().zip(std_error))
+    {
+        [*lower, *upper] = Interval::settled(value, z * error, 1.0, || [*lower, *upper]);
+    }
 }

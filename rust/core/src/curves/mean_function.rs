@@ -95,8 +95,13 @@ pub fn compare_means(
                 + death * f64::from(grid.is_terminal[at]);
         }
     }
-    let variance = clusters.cross_product(sets, groups, |lanes, total, scale, at| {
-        lanes.add(total, scale, influence.padded(lanes, at));
-    });
+    let variance = clusters.cross_product(
+        sets,
+        groups,
+        |at, _| influence.fetch(at),
+        |lanes, total, scale, at| {
+            lanes.add(total, scale, influence.padded(lanes, at));
+        },
+    );
     Ok((scores, variance))
 }

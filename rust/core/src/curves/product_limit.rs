@@ -71,13 +71,16 @@ pub fn estimate(
             };
         }
     }
-    variance.iter_mut().for_each(|variance| *variance = variance.sqrt());
+    parallel::map(variance.chunks_mut(parallel::BLOCK), |block| {
+        block.iter_mut().for_each(|variance| *variance = variance.sqrt())
+    });
     let at_risk = parallel::tabulate(slots, |slot| counts[slot].total());
     let events = parallel::tabulate(slots, |slot| counts[slot].failing);
     drop(counts);
     let censored = parallel::tabulate(slots, |slot| {
         let exits = sets.events(slot).end..sets.exits_end(slot);
         match continued {
+            None if !sets.is_weighted() => f64::from((exits.end - exits.start) as u32),
             None => sets.mass_of(exits),
             Some(continued) => {
                 let leaving = exits.filter(|&at| !continued[sets.order()[at] as usize]);

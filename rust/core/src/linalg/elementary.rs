@@ -58,7 +58,14 @@ pub fn exponentiate(values: &mut [f64], shift: f64) {
     Isa::run(
         #[inline(always)]
         |isa| {
-            let (quads, rest) = values.as_chunks_mut();
+            // Two at a time, as one alone spends most of its time waiting on its own last step.
+            let (pairs, rest) = values.as_chunks_mut::<8>();
+            for pair in pairs {
+                let [a, b] = pair.as_chunks_mut().0 else { unreachable!() };
+                (*a, *b) =
+                    ((isa.quad(*a) - shift).exp().values, (isa.quad(*b) - shift).exp().values);
+            }
+            let (quads, rest) = rest.as_chunks_mut();
             for quad in quads {
                 *quad = (isa.quad(*quad) - shift).exp().values;
             }

@@ -1,136 +1,188 @@
 //! Weighted cross-products, the one kernel behind information matrices and sandwiches.
 //!
 //! It is written here rather than taken from a matrix library because rows come a few at a time
-//! from a sweep and are often only a few numbers long, where a general product mostly packs.
+//! from a sweep and are often only a few numbers long, where a general product mostly packs. It is
+//! the one kernel that arithmetic limits rather than memory, and so the one that uses AVX-512.
 
-use super::{Isa, Lanes, Matrix, Panel, Strided, for_each_panel};
+use std::sync::LazyLock;
+
+use pulp::{Arch, Simd, WithSimd};
+
+use super::{Lanes, Matrix, Strided, prefetch};
+use crate::watch;
+
+/// The widest vector, and the tallest tile. Rows are read up to a multiple of it.
+const WIDEST: usize = 8;
+const BLOCK_ROWS: usize = 64;
 
 /// Accumulates the sum of `weight * v v'` over vectors `v`, a cached block at a time.
 pub struct Gram {
-    product: Product,
-    /// Vectors pushed one by one wait here.
-    waiting: Vec<f64>,
-    weights: Vec<f64>,
-}
-
-struct Product {
     columns: usize,
     width: usize,
-    block_rows: usize,
-    weighted: Vec<f64>,
     /// Row-major and `width` square. Only the lower triangle is complete.
     total: Vec<f64>,
+    /// Vectors that are pushed one by one wait here, `width` apart.
+    waiting: Vec<f64>,
+    weights: Vec<f64>,
+    ahead: isize,
 }
 
 impl Gram {
     pub fn new(columns: usize) -> Self {
-        let width = Lanes::new(columns).width();
-        let block_rows = (1536 / width.max(1)).clamp(32, 128);
-        let (weighted, total) = (vec![0.0; block_rows * width], vec![0.0; width * width]);
-        let product = Product { columns, width, block_rows, weighted, total };
-        Self { product, waiting: Vec::new(), weights: Vec::new() }
+        let width = columns.next_multiple_of(WIDEST);
+        let total = vec![0.0; width * width];
+        Self { columns, width, total, waiting: Vec::new(), weights: Vec::new(), ahead: 0 }
+    }
+
+    /// While it works on a row, it fetches the one that is `rows` further on in the table.
+    pub fn fetching(self, rows: isize) -> Self {
+        Self { ahead: rows, ..self }
     }
 
     /// Adds the first rows of `table`, one for each weight.
     pub fn add_rows(&mut self, table: Strided, weights: &[f64]) {
-        let size = self.product.block_rows;
-        for (block, weights) in weights.chunks(size).enumerate() {
-            self.product.add_block(table.from(block * size), weights);
+        if self.columns == 0 {
+            return;
+        }
+        // The last rows of a table may not have enough numbers after them to be read in place.
+        let room = table.values.len().checked_sub(self.width);
+        let in_place = room.map_or(0, |room| room / table.stride + 1).min(weights.len());
+        self.add_in_place(table, &weights[..in_place]);
+        for (row, &weight) in weights.iter().enumerate().skip(in_place) {
+            self.add_later(weight, table.row(row));
         }
     }
 
     /// Adds one padded vector.
     #[inline(always)]
     pub fn push(&mut self, lanes: Lanes, weight: f64, vector: &[f64]) {
-        self.waiting.extend_from_slice(&vector[..lanes.width()]);
+        self.add_later(weight, &vector[..lanes.width()]);
+    }
+
+    #[inline(always)]
+    fn add_later(&mut self, weight: f64, vector: &[f64]) {
+        let start = self.weights.len() * self.width;
+        if self.waiting.len() < start + self.width {
+            self.waiting.resize(start + self.width, 0.0);
+        }
+        self.waiting[start..start + vector.len()].copy_from_slice(vector);
         self.weights.push(weight);
-        if self.weights.len() == self.product.block_rows {
+        if self.weights.len() == BLOCK_ROWS {
             self.flush();
         }
     }
 
     fn flush(&mut self) {
-        if !self.weights.is_empty() {
-            self.product
-                .add_block(Strided::padded(&self.waiting, self.product.columns), &self.weights);
+        let (values, mut weights) =
+            (std::mem::take(&mut self.waiting), std::mem::take(&mut self.weights));
+        self.add_in_place(
+            Strided { values: &values, stride: self.width, columns: self.columns },
+            &weights,
+        );
+        weights.clear();
+        (self.waiting, self.weights) = (values, weights);
+    }
+
+    fn add_in_place(&mut self, table: Strided, weights: &[f64]) {
+        let size = (2048 / self.width.max(1)).max(BLOCK_ROWS);
+        for (block, weights) in weights.chunks(size).enumerate() {
+            watch::spend(weights.len() * self.width * self.width);
+            let (table, width) = (table.from(block * size), self.width);
+            let ahead = self.ahead * table.stride as isize;
+            widest().dispatch(Block { table, weights, width, ahead, total: &mut self.total });
         }
-        self.waiting.clear();
-        self.weights.clear();
     }
 
     pub fn finish(mut self) -> Matrix {
         self.flush();
-        let Product { columns, width, total, .. } = self.product;
+        let Self { columns, width, total, .. } = self;
         Matrix::from_fn(columns, columns, |i, j| total[i.max(j) * width + i.min(j)])
     }
 }
 
-impl Product {
-    fn add_block(&mut self, table: Strided, weights: &[f64]) {
-        crate::watch::spend(weights.len() * self.width * self.width);
-        let (columns, width, Strided { values, stride, .. }) = (self.columns, self.width, table);
-        let (weighted, total) = (&mut self.weighted[..weights.len() * width], &mut self.total[..]);
-        for_each_panel!(columns, |isa, first, QUADS| {
-            for (row, &weight) in weights.iter().enumerate() {
-                let panel = Panel::<QUADS>::load(isa, values, row * stride + first);
-                panel.scaled(weight).store(weighted, row * width + first);
-            }
-        });
-        let block = Block { values, stride, weighted, width };
-        Isa::run(
-            #[inline(always)]
-            move |isa| {
-                for row in (0..columns).step_by(4) {
-                    let mut column = 0;
-                    while column <= row {
-                        let total = &mut total[row * width + column..];
-                        column += match (columns - row, (row - column) / 4 + 1) {
-                            (..=2, 1) => block.add_tile::<2, 1>(isa, row, column, total),
-                            (..=2, 2) => block.add_tile::<2, 2>(isa, row, column, total),
-                            (..=2, _) => block.add_tile::<2, 3>(isa, row, column, total),
-                            (_, 1) => block.add_tile::<4, 1>(isa, row, column, total),
-                            (_, 2 | 4) => block.add_tile::<4, 2>(isa, row, column, total),
-                            _ => block.add_tile::<4, 3>(isa, row, column, total),
-                        };
-                    }
-                }
-            },
-        );
+/// `RISKSET_AVX512=0` holds it to AVX2, for machines that slow down under the wider vectors.
+fn widest() -> Arch {
+    static CHOSEN: LazyLock<Arch> = LazyLock::new(|| {
+        #[cfg(target_arch = "x86_64")]
+        if std::env::var_os("RISKSET_AVX512").is_some_and(|wanted| wanted == "0") {
+            return pulp::x86::V3::try_new().map_or(Arch::Scalar, Arch::V3);
+        }
+        Arch::new()
+    });
+    *CHOSEN
+}
+
+struct Block<'a> {
+    table: Strided<'a>,
+    weights: &'a [f64],
+    width: usize,
+    ahead: isize,
+    total: &'a mut [f64],
+}
+
+impl WithSimd for Block<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(mut self, simd: S) {
+        let (columns, mut row) = (self.table.columns, 0);
+        while row < columns {
+            row += match columns - row {
+                ..=2 => self.add_band::<S, 2>(simd, row),
+                5.. if S::REGISTER_COUNT >= 32 => self.add_band::<S, 8>(simd, row),
+                _ => self.add_band::<S, 4>(simd, row),
+            };
+        }
     }
 }
 
-#[derive(Clone, Copy)]
-struct Block<'a> {
-    values: &'a [f64],
-    stride: usize,
-    weighted: &'a [f64],
-    width: usize,
-}
-
 impl Block<'_> {
-    /// Adds the block's share to a tile of the result that fits in registers, and returns how many
-    /// columns that was.
+    /// Adds the block's share to `ROWS` rows of the result, up to the diagonal.
     #[inline(always)]
-    fn add_tile<const ROWS: usize, const QUADS: usize>(
-        self,
-        isa: Isa,
+    fn add_band<S: Simd, const ROWS: usize>(&mut self, simd: S, row: usize) -> usize {
+        let (end, mut column) = (self.table.columns.min(row + ROWS), 0);
+        while column < end {
+            column += match (end - column).div_ceil(S::F64_LANES) {
+                1 => self.add_tile::<S, ROWS, 1>(simd, row, column),
+                2 | 4 => self.add_tile::<S, ROWS, 2>(simd, row, column),
+                _ => self.add_tile::<S, ROWS, 3>(simd, row, column),
+            };
+        }
+        ROWS
+    }
+
+    /// A tile of the result fits in registers. Returns how many columns it has.
+    #[inline(always)]
+    fn add_tile<S: Simd, const ROWS: usize, const VECTORS: usize>(
+        &mut self,
+        simd: S,
         row: usize,
         column: usize,
-        total: &mut [f64],
     ) -> usize {
-        let mut sums = [Panel::<QUADS>::zero(isa); ROWS];
-        let (mut weighted, mut plain) = (column, row);
-        while weighted + 4 * QUADS <= self.weighted.len() {
-            let panel = Panel::load(isa, self.weighted, weighted);
-            for (sum, &factor) in sums.iter_mut().zip(&self.values[plain..plain + ROWS]) {
-                sum.add(factor, panel);
+        let (Strided { values, stride, .. }, lanes) = (self.table, S::F64_LANES);
+        let mut sums = [[simd.splat_f64s(0.0); VECTORS]; ROWS];
+        let (mut start, ahead) = (0, if column == 0 { self.ahead } else { 0 });
+        for &weight in self.weights {
+            let own = &values[start..][..self.width];
+            let (factors, panel) = (&own[row..][..ROWS], &own[column..][..VECTORS * lanes]);
+            prefetch(factors.as_ptr().wrapping_offset(ahead));
+            let mut weighted = [simd.splat_f64s(weight); VECTORS];
+            for (weighted, &x) in weighted.iter_mut().zip(S::as_simd_f64s(panel).0) {
+                *weighted = simd.mul_f64s(*weighted, x);
             }
-            (weighted, plain) = (weighted + self.width, plain + self.stride);
+            for (sums, &factor) in sums.iter_mut().zip(factors) {
+                for (sum, &weighted) in sums.iter_mut().zip(&weighted) {
+                    *sum = simd.mul_add_e_f64s(simd.splat_f64s(factor), weighted, *sum);
+                }
+            }
+            start += stride;
         }
-        for (offset, mut sum) in sums.into_iter().enumerate() {
-            sum.add(1.0, Panel::load(isa, total, offset * self.width));
-            sum.store(total, offset * self.width);
+        for (offset, sums) in sums.into_iter().enumerate() {
+            let total = &mut self.total[(row + offset) * self.width + column..][..VECTORS * lanes];
+            for (total, sum) in S::as_mut_simd_f64s(total).0.iter_mut().zip(sums) {
+                *total = simd.add_f64s(*total, sum);
+            }
         }
-        4 * QUADS
+        VECTORS * lanes
     }
 }

@@ -118,12 +118,18 @@ impl Lanes {
     /// The product of `values` with `coefficients`, which are padded with zeros.
     #[inline(always)]
     pub fn dot(self, values: &[f64], coefficients: &[f64]) -> f64 {
+        self.products(values, coefficients).sum()
+    }
+
+    /// [`Self::dot`] before its lanes are summed.
+    #[inline(always)]
+    pub fn products(self, values: &[f64], coefficients: &[f64]) -> Quad {
         let (values, coefficients, isa) = (self.quads(values), self.quads(coefficients), self.isa);
         let mut sums = isa.splat(0.0);
         for quad in 0..self.quads {
             sums = sums.plus_product(isa.quad(values[quad]), isa.quad(coefficients[quad]));
         }
-        sums.sum()
+        sums
     }
 }
 
@@ -170,6 +176,12 @@ impl RowMatrix {
     #[inline(always)]
     pub fn padded(&self, lanes: Lanes, row: usize) -> &[f64] {
         &self.values[row * self.columns..][..lanes.width()]
+    }
+
+    /// Starts to bring a row into the cache.
+    #[inline(always)]
+    pub fn fetch(&self, row: usize) {
+        self.strided().fetch(row);
     }
 
     #[inline(always)]

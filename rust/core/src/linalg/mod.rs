@@ -14,8 +14,8 @@ pub use gram::Gram;
 pub use lanes::{Lanes, RowMatrix, vectorised};
 pub(crate) use panels::for_each_panel;
 pub use panels::{Panel, RowSet, Strided};
-pub use quad::{Isa, Quad};
-pub use sums::{Compensated, LogSum};
+pub use quad::{Isa, Quad, prefetch};
+pub use sums::{Compensated, LogSum, total};
 
 pub type Matrix = faer::Mat<f64>;
 

@@ -5,7 +5,10 @@
 
 use std::ops::Range;
 
-use super::{Isa, Lanes, Quad, vectorised};
+use super::{Isa, Lanes, Quad, prefetch, vectorised};
+
+/// How many numbers ahead a pass over a table asks for.
+const FETCHED_AHEAD: usize = 1024;
 
 /// Rows of `columns` numbers that begin `stride` apart.
 #[derive(Debug, Clone, Copy)]
@@ -135,11 +138,34 @@ impl<'a> Strided<'a> {
         &self.values[row * self.stride..][..self.columns]
     }
 
+    /// Starts to bring a row into the cache, if the table has it. The rest of a long row follows by itself.
+    #[inline(always)]
+    pub fn fetch(self, row: usize) {
+        let first = self.values.as_ptr().wrapping_add(row.wrapping_mul(self.stride));
+        prefetch(first);
+        if self.columns > 4 {
+            prefetch(first.wrapping_add(7));
+        }
+        prefetch(first.wrapping_add(self.columns.next_multiple_of(4).clamp(1, 16) - 1));
+    }
+
     /// Adds `weights[row - skipped]` times each of `rows` to `total`, which is padded.
     pub fn add_rows(self, rows: &RowSet, skipped: usize, weights: &[f64], total: &mut [f64]) {
         let Self { values, stride, columns } = self;
         for_each_panel!(columns, |isa, first, QUADS| {
             let mut sum = Panel::<QUADS>::load(isa, total, first);
+            let mut rows = rows.clone();
+            if let RowSet::Range(Range { start, end }) = &mut rows {
+                // Two sums at once, as each addition must wait for the one before.
+                let mut other = Panel::zero(isa);
+                for &[a, b] in weights[*start - skipped..*end - skipped].as_chunks().0 {
+                    let pair = &values[*start * stride + first..][..stride + 4 * QUADS];
+                    sum.add(a, Panel::load(isa, pair, 0));
+                    other.add(b, Panel::load(isa, pair, stride));
+                    *start += 2;
+                }
+                sum.add(1.0, other);
+            }
             rows.for_each(
                 #[inline(always)]
                 |row| {
@@ -161,6 +187,20 @@ impl<'a> Strided<'a> {
         (mean, total)
     }
 
+    #[inline(always)]
+    fn multiply_four(self, lanes: Lanes, row: usize, coefficients: &[f64]) -> Quad {
+        let four = &self.values[row * self.stride..][..3 * self.stride + lanes.width()];
+        for line in 0..lanes.width() / 2 {
+            prefetch(four.as_ptr().wrapping_add(FETCHED_AHEAD + 8 * line));
+        }
+        Quad::sums([
+            lanes.products(four, coefficients),
+            lanes.products(&four[self.stride..], coefficients),
+            lanes.products(&four[2 * self.stride..], coefficients),
+            lanes.products(&four[3 * self.stride..], coefficients),
+        ])
+    }
+
     /// Sets `out[row]` to the row's product with `coefficients`, which are padded with zeros.
     pub fn multiply(self, coefficients: &[f64], out: &mut [f64]) {
         let Self { values, stride, columns } = self;
@@ -168,7 +208,12 @@ impl<'a> Strided<'a> {
             columns,
             #[inline(always)]
             move |lanes| {
-                for (row, out) in out.iter_mut().enumerate() {
+                let (mut row, (quads, rest)) = (0, out.as_chunks_mut());
+                for out in quads {
+                    *out = self.multiply_four(lanes, row, coefficients).values;
+                    row += 4;
+                }
+                for (row, out) in (row..).zip(rest) {
                     *out = lanes.dot(&values[row * stride..], coefficients);
                 }
             },

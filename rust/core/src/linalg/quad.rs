@@ -73,6 +73,17 @@ impl Isa {
     }
 }
 
+/// Starts to bring `address` into the cache. Any address is harmless.
+#[inline(always)]
+pub fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(sse) = pulp::core_arch::x86::Sse::try_new() {
+        sse._mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
 #[derive(Debug, Clone, Copy)]
 pub struct Quad {
     pub values: [f64; 4],
@@ -148,9 +159,25 @@ impl Quad {
         self.isa.quad(self.values.map(|value| f64::from_bits(value.to_bits() << 52)))
     }
 
+    /// The [`Self::sum`] of each of four.
+    #[inline(always)]
+    pub fn sums(quads: [Self; 4]) -> Self {
+        let isa = quads[0].isa;
+        #[cfg(target_arch = "x86_64")]
+        if let Some(V3 { avx, .. }) = isa.avx2 {
+            let [a, b, c, d] = quads;
+            let ab = avx._mm256_hadd_pd(cast(a.values), cast(b.values));
+            let cd = avx._mm256_hadd_pd(cast(c.values), cast(d.values));
+            let crossed = avx._mm256_permute2f128_pd::<0x21>(ab, cd);
+            return isa
+                .quad(cast(avx._mm256_add_pd(avx._mm256_blend_pd::<0b1100>(ab, cd), crossed)));
+        }
+        isa.quad(quads.map(Self::sum))
+    }
+
     #[inline(always)]
     pub fn sum(self) -> f64 {
         let [a, b, c, d] = self.values;
-        (a + c) + (b + d)
+        (a + b) + (c + d)
     }
 }

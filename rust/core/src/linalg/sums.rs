@@ -8,9 +8,40 @@ pub struct Compensated {
     low: f64,
 }
 
+impl From<Compensated> for f64 {
+    #[inline(always)]
+    fn from(sum: Compensated) -> Self {
+        sum.value()
+    }
+}
+
+impl std::ops::Neg for Compensated {
+    type Output = Self;
+
+    #[inline(always)]
+    fn neg(self) -> Self {
+        Self { high: -self.high, low: -self.low }
+    }
+}
+
 impl Compensated {
     #[inline(always)]
+    pub fn of(terms: &[f64]) -> Self {
+        let (mut sum, (quads, rest)) = (Self::default(), terms.as_chunks::<4>());
+        if !quads.is_empty() {
+            let mut sums = [sum; 4];
+            quads.iter().for_each(|quad| (0..4).for_each(|lane| sums[lane].add(quad[lane])));
+            sums.into_iter().for_each(|part| sum.merge(part));
+        }
+        rest.iter().for_each(|&term| sum.add(term));
+        sum
+    }
+
+    #[inline(always)]
     pub fn add(&mut self, term: f64) {
+        if !crate::GUARDED {
+            return self.add_roughly(term);
+        }
         let sum = self.high + term;
         let absorbed = sum - self.high;
         self.low += (self.high - (sum - absorbed)) + (term - absorbed);
@@ -65,4 +96,15 @@ impl LogSum {
     pub fn value(self) -> f64 {
         self.total + self.weight * self.product.ln()
     }
+}
+
+/// A plain sum. A long one is four side by side, so that no addition waits for the last.
+#[inline(always)]
+pub fn total(values: &[f64]) -> f64 {
+    if values.len() < 8 {
+        return values.iter().fold(0.0, |total, value| total + value);
+    }
+    let ((quads, rest), mut sums) = (values.as_chunks::<4>(), [0.0; 4]);
+    quads.iter().for_each(|quad| (0..4).for_each(|lane| sums[lane] += quad[lane]));
+    sums.iter().chain(rest).sum()
 }

@@ -8,11 +8,15 @@ use std::ops::Range;
 
 use super::RiskSets;
 use crate::groups::Groups;
-use crate::linalg::{Lanes, RowSet, Strided, add_scaled};
+use crate::linalg::{Lanes, RowSet, Strided};
 use crate::parallel;
 
+/// Rows that stay in the cache between the loops over them.
+pub const CACHED_ROWS: usize = 256;
 const MAX_CHUNKS: usize = 64;
 const MIN_ROWS: usize = 4096;
+/// To be worth a tally, a chunk must have this many rows for each slot of the data.
+const ROWS_FOR_A_SLOT: usize = 16;
 
 /// Consecutive positions, and the slots whose events lie among them.
 #[derive(Debug, Clone)]
@@ -32,14 +36,45 @@ enum Carried {
 }
 
 impl Chunk {
-    /// By origin, the weighted sums of the carried rows of `table`. `weights` is the chunk's own.
-    pub fn carried_sums(&self, table: Strided, weights: &[f64]) -> Vec<(usize, Vec<f64>)> {
-        let sum_over = |(origin, rows)| {
-            let mut sum = Lanes::new(table.columns).zeros();
-            table.add_rows(&rows, self.rows.start, weights, &mut sum);
-            (origin, sum)
-        };
-        self.carried().into_iter().map(sum_over).collect()
+    /// Adds those of `rows` that are carried to their origins' `sums`, if they lie together.
+    /// Otherwise it adds all that are carried once the last of the chunk's rows has come.
+    fn add_carried(
+        &self,
+        rows: Range<usize>,
+        table: Strided,
+        weights: &[f64],
+        sums: &mut [(usize, Vec<f64>)],
+    ) {
+        match &self.carried {
+            Carried::Together { rows: own, .. } if rows.start < own.end => {
+                let rows = RowSet::Range(rows.start..rows.end.min(own.end));
+                table.add_rows(&rows, self.rows.start, weights, &mut sums[0].1);
+            }
+            Carried::ByOrigin(_) if rows.end == self.rows.end => {
+                for ((_, rows), (_, sum)) in self.carried().iter().zip(sums) {
+                    table.add_rows(rows, self.rows.start, weights, sum);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// By origin, the weighted sums of the carried rows of `table`. `weigh(rows, weights)` may first
+    /// write the weights of some rows, which then stay in the cache to be summed.
+    pub fn carried_sums(
+        &self,
+        table: Strided,
+        weights: &mut [f64],
+        mut weigh: impl FnMut(Range<usize>, &mut [f64]),
+    ) -> Vec<(usize, Vec<f64>)> {
+        let zeros = |(origin, _)| (origin, Lanes::new(table.columns).zeros());
+        let mut sums: Vec<_> = self.carried().into_iter().map(zeros).collect();
+        for piece in parallel::pieces(weights.len(), CACHED_ROWS) {
+            let rows = self.rows.start + piece.start..self.rows.start + piece.end;
+            weigh(rows.clone(), &mut weights[piece]);
+            self.add_carried(rows, table, weights, &mut sums);
+        }
+        sums
     }
 
     /// Rows that belong to the carries from their origin up to the chunk before this one.
@@ -55,12 +90,34 @@ impl Chunk {
 }
 
 #[derive(Debug, Clone)]
-pub struct Chunks(Vec<Chunk>);
+pub struct Chunks {
+    chunks: Vec<Chunk>,
+    /// Whether late rows are summed by a [`Tally`](super::Tally), and so no chunk lists its carried rows.
+    pub(super) tallied: bool,
+}
 
 impl Chunks {
     /// Chunks for sums of `columns` numbers. Wide sums get fewer, as each keeps a square matrix.
     pub fn new(sets: &RiskSets, columns: usize) -> Self {
-        let count = (sets.rows() / MIN_ROWS.max(32 * columns)).clamp(1, MAX_CHUNKS);
+        let mut chunks = Self::cut(sets, MIN_ROWS.max(32 * columns));
+        let mut chunk_of_slot = Vec::with_capacity(sets.slots());
+        chunks.iter().for_each(|chunk| chunk_of_slot.resize(chunk.slots.end, chunk.index as u8));
+        sets.late();
+        parallel::map(&mut chunks, |chunk| chunk.carried = carried(sets, chunk, &chunk_of_slot));
+        Self { chunks, tallied: false }
+    }
+
+    /// As [`Self::new`], for use by [`RiskSets::gather`] and [`RiskSets::gather_rows`] alone.
+    pub fn for_gathers(sets: &RiskSets, columns: usize) -> Self {
+        let size = MIN_ROWS.max(32 * columns).max(ROWS_FOR_A_SLOT * sets.slots());
+        match sets.has_late_entry() && sets.rows() >= 4 * size {
+            true => Self { chunks: Self::cut(sets, size), tallied: true },
+            false => Self::new(sets, columns),
+        }
+    }
+
+    fn cut(sets: &RiskSets, least_rows: usize) -> Vec<Chunk> {
+        let count = (sets.rows() / least_rows).clamp(1, MAX_CHUNKS);
         let mut chunks = Vec::with_capacity(count);
         let (mut first_row, mut first_slot) = (0, 0);
         for piece in 1..=count {
@@ -75,31 +132,11 @@ impl Chunks {
                 (first_row, first_slot) = (end_row, end_slot);
             }
         }
-        let mut chunk_of_slot = Vec::with_capacity(sets.slots());
-        chunks.iter().for_each(|chunk| chunk_of_slot.resize(chunk.slots.end, chunk.index as u8));
-        if sets.has_late_entry() {
-            parallel::map(&mut chunks, |chunk| {
-                chunk.carried = carried(sets, chunk, &chunk_of_slot)
-            });
-        } else {
-            chunks
-                .iter_mut()
-                .for_each(|chunk| chunk.carried = carried(sets, chunk, &chunk_of_slot));
-        }
-        Self(chunks)
+        chunks
     }
 
     pub fn iter(&self) -> std::slice::Iter<'_, Chunk> {
-        self.0.iter()
-    }
-
-    /// [`Self::carries`] from each chunk's [`Chunk::carried_sums`].
-    pub fn vector_carries(
-        &self,
-        carried: impl IntoIterator<Item = Vec<(usize, Vec<f64>)>>,
-        columns: usize,
-    ) -> Vec<Vec<f64>> {
-        self.carries(carried, Lanes::new(columns).zeros(), |total, sum| add_scaled(total, 1.0, sum))
+        self.chunks.iter()
     }
 
     /// Cuts `values`, which has `size` of them for each slot, into a piece for each chunk.
@@ -118,7 +155,7 @@ impl Chunks {
         zero: T,
         merge: impl Fn(&mut T, &T),
     ) -> Vec<T> {
-        let mut carries = vec![zero.clone(); self.0.len()];
+        let mut carries = vec![zero.clone(); self.chunks.len()];
         for (chunk, sums) in carried.into_iter().enumerate() {
             let (mut entered, mut sums) = (zero.clone(), sums.iter().peekable());
             for (earlier, carry) in carries[..chunk].iter_mut().enumerate() {
@@ -140,7 +177,7 @@ fn carried(sets: &RiskSets, chunk: &Chunk, chunk_of_slot: &[u8]) -> Carried {
     if opening >= chunk.slots.start {
         return Carried::None;
     }
-    if !sets.has_late_entry() && sets.spans()[rows.clone()].iter().all(|span| span.last > 0) {
+    if !sets.has_late_entry() && sets.all_exposed {
         return Carried::Together { origin: chunk_of_slot[opening] as usize, rows };
     }
     let pairs = rows.filter_map(|position| {

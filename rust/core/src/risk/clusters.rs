@@ -20,7 +20,8 @@ impl Clusters<'_> {
     /// `f` independent copies add `f * total^2`, which is one copy scaled by the root of `f`.
     #[inline(always)]
     pub fn scale(&self, sets: &RiskSets, position: usize) -> f64 {
-        let (mass, freq) = (sets.mass(position), sets.freq(position));
+        let Some(masses) = sets.masses() else { return 1.0 };
+        let (mass, freq) = (masses[position], sets.freq(position));
         if self.hold_copies || freq == 1.0 { mass } else { mass / freq.sqrt() }
     }
 
@@ -34,20 +35,19 @@ impl Clusters<'_> {
     }
 
     /// The cross-product of cluster totals. `add_influence(lanes, total, scale, position)` adds
-    /// `scale` times the row's influence to `total`.
+    /// `scale` times the row's influence to `total`, and `fetch(position, sooner)` names two that
+    /// are to come. The span of the sooner is in the cache by then.
     #[inline(always)]
     pub fn cross_product(
         &self,
         sets: &RiskSets,
         columns: usize,
+        fetch: impl Fn(usize, usize) + Sync,
         add_influence: impl Fn(Lanes, &mut [f64], f64, usize) + Sync,
     ) -> Matrix {
         let members = self.codes.map(|(codes, count)| {
             let positions = &sets.positions()[..];
-            Groups::new(
-                parallel::tabulate(codes.len(), move |row| [codes[row], positions[row]]),
-                count,
-            )
+            Groups::of(codes.len(), move |row| [codes[row], positions[row]], count)
         });
         let count = self.count(sets);
         let tasks = (sets.rows() / BLOCK.max(16 * columns)).clamp(1, 64);
@@ -58,11 +58,19 @@ impl Clusters<'_> {
                 |lanes| {
                     let mut gram = Gram::new(columns);
                     let mut total = lanes.zeros();
+                    let first =
+                        members.as_ref().map_or(0, |all| all.bounds[clusters.start] as usize);
+                    let mut coming =
+                        members.as_ref().map_or(&[][..], |all| &all.members[first..]).windows(17);
                     for cluster in clusters {
                         let alone = [cluster as u32];
                         lanes.clear(&mut total);
                         for &position in members.as_ref().map_or(&alone[..], |all| all.get(cluster))
                         {
+                            if let Some(coming) = coming.next() {
+                                sets.fetch(coming[16] as usize);
+                                fetch(coming[16] as usize, coming[6] as usize);
+                            }
                             let position = position as usize;
                             add_influence(lanes, &mut total, self.scale(sets, position), position);
                         }

@@ -2,6 +2,7 @@
 
 use super::Rows;
 use crate::groups::Groups;
+use crate::parallel;
 
 /// Each subject's rows, ordered by entry and then exit.
 pub struct Histories<'a> {
@@ -58,5 +59,25 @@ impl Histories<'_> {
             }
         }
         continued
+    }
+}
+
+/// [`Histories::overlaps`], without the sorting where the rows are already in order and have none.
+pub fn overlaps(rows: &Rows, subject: &[u32], count: usize) -> Vec<[u32; 2]> {
+    let follows = |entry: &[u32]| {
+        let in_order = parallel::map(parallel::blocks(subject.len().saturating_sub(1)), |block| {
+            let later = block.start + 1..block.end + 1;
+            let subjects = subject[block.clone()].iter().zip(&subject[later.clone()]);
+            let pairs = subjects.zip(rows.exit[block].iter().zip(&entry[later]));
+            pairs.fold(true, |all, ((a, b), (exit, entry))| {
+                all & ((a < b) | ((a == b) & (exit <= entry)))
+            })
+        });
+        in_order.into_iter().all(|block| block)
+    };
+    if !crate::GUARDED || rows.entry.is_some_and(follows) {
+        Vec::new()
+    } else {
+        histories(rows, subject, count).overlaps()
     }
 }

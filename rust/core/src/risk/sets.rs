@@ -1,11 +1,14 @@
 //! Rows in time order, each mapped once to the slots at which it is at risk.
 
+use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::OnceLock;
 
+use super::order::{Ordered, inverse};
 use crate::error::{Result, require};
 use crate::groups::Groups;
-use crate::parallel::{self, BLOCK, ScatteredIndices};
-use crate::sort;
+use crate::linalg::prefetch;
+use crate::parallel::{self, BLOCK};
 
 /// Counting-process rows in the caller's order. A row is at risk at the ticks in `(entry, exit]`.
 #[derive(Debug, Clone, Copy)]
@@ -92,6 +95,7 @@ impl Span {
 #[derive(Debug, Clone)]
 pub struct RiskSets {
     order: Vec<u32>,
+    positions: Option<Vec<u32>>,
     event: Vec<bool>,
     mass: Option<Vec<f64>>,
     freq: Option<Vec<f64>>,
@@ -102,8 +106,8 @@ pub struct RiskSets {
     /// Each slot's event rows are the positions from `event_start` up to `event_end`.
     pub(super) event_start: Vec<u32>,
     pub(super) event_end: Vec<u32>,
-    /// The positions that come at risk at each slot, other than the first of a stratum.
-    pub(super) late: Option<Groups>,
+    has_late_entry: bool,
+    late: OnceLock<Groups>,
     /// Whether each slot is the first of its stratum.
     pub(super) opens: Vec<bool>,
     /// Whether every row that leaves after its stratum's first slot is at risk at some slot.
@@ -113,7 +117,8 @@ pub struct RiskSets {
 impl RiskSets {
     pub fn new(rows: &Rows, grid: Grid) -> Result<Self> {
         rows.check()?;
-        let (keys, order, row_bounds) = order_rows(rows);
+        let Ordered { keys, order, positions, bounds: row_bounds } = Ordered::new(rows);
+        let keys = &keys[..];
         let freq = rows.freq.map(|freq| parallel::take(freq, &order));
         let mut mass =
             rows.weight.map(|weight| parallel::take(weight, &order)).or_else(|| freq.clone());
@@ -121,21 +126,23 @@ impl RiskSets {
             mass.iter_mut().zip(freq).for_each(|(mass, freq)| *mass *= freq);
         }
         let mut sets = Self {
-            event: keys.iter().map(|key| key & 1 == 0).collect(),
+            event: parallel::tabulate(keys.len(), move |at| keys[at] & 1 == 0),
             mass,
             freq,
             spans: Vec::new(),
             order,
+            positions,
             row_bounds,
             slot_bounds: vec![0],
             ticks: Vec::new(),
             event_start: Vec::new(),
             event_end: Vec::new(),
-            late: None,
+            has_late_entry: false,
+            late: OnceLock::new(),
             opens: Vec::new(),
             all_exposed: true,
         };
-        sets.find_slots(&keys, grid);
+        sets.find_slots(keys, grid);
         if let Some(entry) = rows.entry {
             sets.delay_entries(entry, rows.times.len());
         }
@@ -144,33 +151,58 @@ impl RiskSets {
 
     /// Written without branches on the data, which would be mispredicted at every other row.
     fn find_slots(&mut self, keys: &[u32], grid: Grid) {
-        let mut starts = vec![0u32; keys.len() + 1];
-        let mut spans = vec![[0u32; 2]; keys.len()];
-        let mut slots = 0;
         let every_exit = grid == Grid::Exits;
-        for bounds in self.row_bounds.windows(2) {
-            let (first_slot, rows) = (slots, bounds[0] as usize..bounds[1] as usize);
-            let mut previous_tick = u32::MAX;
-            for ((position, &key), span) in
-                (bounds[0]..).zip(&keys[rows.clone()]).zip(&mut spans[rows])
-            {
-                starts[slots as usize] = position;
-                slots += u32::from((key >> 1 != previous_tick) & ((key & 1 == 0) | every_exit));
-                previous_tick = key >> 1;
-                *span = [0, slots * u32::from(slots > first_slot)];
+        // For each position of a block: whether a slot begins there, and its stratum.
+        let beginnings = |block: Range<usize>| {
+            let first = self.stratum_at(block.start);
+            let is_within = block.start > self.row_bounds[first] as usize;
+            let mut previous =
+                (first, if is_within { keys[block.start - 1] >> 1 } else { u32::MAX });
+            self.with_strata(block.clone()).zip(&keys[block]).map(move |((_, stratum), key)| {
+                let is_new = (stratum != previous.0) | (key >> 1 != previous.1);
+                previous = (stratum, key >> 1);
+                (is_new & ((key & 1 == 0) | every_exit), stratum)
+            })
+        };
+        let by_block = parallel::map(parallel::blocks(keys.len()), |block| {
+            let (mut starts, mut count) = (vec![0u32; block.len() + 1], 0);
+            for (position, (begins, _)) in (block.start as u32..).zip(beginnings(block)) {
+                starts[count] = position;
+                count += usize::from(begins);
             }
-            self.slot_bounds.push(slots);
+            starts.truncate(count);
+            starts.shrink_to_fit();
+            starts
+        });
+        let starts = parallel::concat(by_block.into_iter().map(|own| (own.len(), own)), |own| own);
+        let mut slot_bounds = vec![0];
+        for bounds in self.row_bounds.windows(2) {
+            let later = &starts[slot_bounds[slot_bounds.len() - 1] as usize..];
+            let own = later[..later.len().min((bounds[1] - bounds[0]) as usize)]
+                .partition_point(|&start| start < bounds[1]);
+            slot_bounds.push((starts.len() - later.len() + own) as u32);
         }
-        starts.truncate(slots as usize);
-        starts.shrink_to_fit();
-        self.spans = spans.into_iter().map(|[before, last]| Span { before, last }).collect();
+        let tasks = parallel::blocks(keys.len()).map(|block| (block.len(), block));
+        let spans = parallel::concat(tasks, |block| {
+            let mut slots = starts.partition_point(|&start| (start as usize) < block.start) as u32;
+            let slot_bounds = &slot_bounds[..];
+            beginnings(block).map(move |(begins, stratum)| {
+                slots += u32::from(begins);
+                Span { before: 0, last: slots * u32::from(slots > slot_bounds[stratum]) }
+            })
+        });
+        (self.spans, self.slot_bounds) = (spans, slot_bounds);
         let (start, event) = (&starts[..], &self.event[..]);
         self.ticks = parallel::tabulate(start.len(), move |slot| keys[start[slot] as usize] >> 1);
         self.event_end = parallel::tabulate(start.len(), move |slot| {
             let (first, next) =
                 (start[slot], start.get(slot + 1).map_or(keys.len(), |&next| next as usize));
             // Whatever follows a slot's events is censored, or it would open a slot of its own.
-            first + event[first as usize..next].iter().take_while(|&&event| event).count() as u32
+            let own = &event[first as usize..next];
+            match own[1.min(own.len() - 1)] & (own.len() > 1) {
+                true => first + own.partition_point(|&event| event) as u32,
+                false => first + u32::from(own[0]),
+            }
         });
         self.opens = vec![false; starts.len()];
         for bounds in self.slot_bounds.windows(2).filter(|bounds| bounds[0] < bounds[1]) {
@@ -191,14 +223,16 @@ impl RiskSets {
             }
             table
         });
-        let entry = parallel::take(entry, &self.order);
         let mut spans = std::mem::take(&mut self.spans);
         let slot_ticks = |stratum: usize| &self.ticks[self.slots_of(stratum)];
-        parallel::map(
+        let found = parallel::map(
             parallel::blocks(entry.len()).zip(spans.chunks_mut(BLOCK)),
             |(block, spans)| {
-                for ((position, stratum), span) in self.with_strata(block).zip(spans) {
-                    let entry = entry[position];
+                let entries: Vec<u32> =
+                    self.order[block.clone()].iter().map(|&row| entry[row as usize]).collect();
+                let (mut is_late, mut all_exposed) = (false, true);
+                for (((_, stratum), span), entry) in self.with_strata(block).zip(spans).zip(entries)
+                {
                     let missed = match &table {
                         Some(table) => table[stratum * ticks + entry as usize],
                         None => slot_ticks(stratum).partition_point(|&tick| tick <= entry) as u32,
@@ -206,19 +240,34 @@ impl RiskSets {
                     let before = if missed == 0 { 0 } else { self.slot_bounds[stratum] + missed };
                     *span =
                         if before < span.last { Span { before, ..*span } } else { Span::default() };
+                    is_late |= span.before > 0;
+                    all_exposed &= span.last > 0;
                 }
+                (is_late, all_exposed)
             },
         );
-        let mut late = vec![[0; 2]; spans.len() + 1];
-        let mut count = 0;
-        for (position, span) in (0..).zip(&spans) {
-            late[count] = [span.before, position];
+        self.has_late_entry = found.iter().any(|block| block.0);
+        self.all_exposed = found.iter().all(|block| block.1);
+        self.spans = spans;
+    }
+
+    /// The positions that come at risk at each slot, other than the first of a stratum.
+    #[inline(always)]
+    pub(super) fn late(&self) -> Option<&Groups> {
+        self.has_late_entry.then(|| self.late.get().unwrap_or_else(|| self.list_late()))
+    }
+
+    /// Sorts outside the lock, since it needs threads that might be waiting for that lock.
+    #[cold]
+    fn list_late(&self) -> &Groups {
+        let (mut pairs, mut count) = (vec![[0; 2]; self.rows() + 1], 0);
+        for (position, span) in (0..).zip(&self.spans) {
+            pairs[count] = [span.before, position];
             count += usize::from(span.before > 0);
         }
-        late.truncate(count);
-        self.late = (count > 0).then(|| Groups::new(late, self.slots()));
-        self.all_exposed = spans.iter().all(|span| span.last > 0);
-        self.spans = spans;
+        pairs.truncate(count);
+        let late = Groups::new(pairs, self.slots());
+        self.late.get_or_init(|| late)
     }
 
     pub fn rows(&self) -> usize {
@@ -239,14 +288,15 @@ impl RiskSets {
     }
 
     /// The position of each of the caller's rows.
-    pub fn positions(&self) -> Vec<u32> {
-        let positions = ScatteredIndices::zeros(self.rows());
-        parallel::map(parallel::blocks(self.rows()), |block| {
-            for (at, &row) in block.clone().zip(&self.order[block]) {
-                positions.write(row as usize, &[at as u32]);
-            }
-        });
-        positions.into_vec()
+    pub fn positions(&self) -> Cow<'_, [u32]> {
+        self.positions.as_deref().map_or_else(|| inverse(&self.order).into(), Cow::from)
+    }
+
+    /// Starts to bring what is known of a position into the cache.
+    #[inline(always)]
+    pub fn fetch(&self, position: usize) {
+        prefetch(self.spans.as_ptr().wrapping_add(position));
+        prefetch(self.event.as_ptr().wrapping_add(position));
     }
 
     /// `value(position, stratum)` for each of the caller's rows.
@@ -262,13 +312,7 @@ impl RiskSets {
 
     /// Each of some positions beside its stratum.
     pub fn with_strata(&self, positions: Range<usize>) -> impl Iterator<Item = (usize, usize)> {
-        let (mut stratum, bounds) = (self.stratum_at(positions.start), &self.row_bounds[..]);
-        positions.map(move |position| {
-            while position >= bounds[stratum + 1] as usize {
-                stratum += 1;
-            }
-            (position, stratum)
-        })
+        with_groups(positions, &self.row_bounds)
     }
 
     #[inline(always)]
@@ -305,6 +349,12 @@ impl RiskSets {
         self.event_start[slot] as usize..self.event_end[slot] as usize
     }
 
+    /// Where the events of each of some slots begin, and where they end.
+    #[inline(always)]
+    pub fn event_bounds(&self, slots: Range<usize>) -> (&[u32], &[u32]) {
+        (&self.event_start[slots.clone()], &self.event_end[slots])
+    }
+
     /// Where the next slot's rows begin.
     #[inline(always)]
     pub fn exits_end(&self, slot: usize) -> usize {
@@ -314,11 +364,16 @@ impl RiskSets {
     /// The positions of the rows that are first at risk at `slot`, unless it opens its stratum.
     #[inline(always)]
     pub fn entering(&self, slot: usize) -> &[u32] {
-        self.late.as_ref().map_or(&[], |late| late.get(slot))
+        self.late().map_or(&[], |late| late.get(slot))
+    }
+
+    /// Whether there is one stratum, and every row is at risk from its first slot up to its exit.
+    pub fn is_one_cohort(&self) -> bool {
+        self.strata() == 1 && !self.has_late_entry && self.all_exposed
     }
 
     pub fn has_late_entry(&self) -> bool {
-        self.late.is_some()
+        self.has_late_entry
     }
 
     #[inline(always)]
@@ -397,37 +452,19 @@ impl RiskSets {
     }
 }
 
-/// By position, twice the exit tick plus 1 for a censoring, and the row. Then the strata's bounds.
-fn order_rows(rows: &Rows) -> (Vec<u32>, Vec<u32>, Vec<u32>) {
-    let Rows { exit, event, stratum, strata, .. } = *rows;
-    let (len, keys) = (exit.len(), 2 * rows.times.len());
-    let key = move |row: usize| 2 * exit[row] + u32::from(!event[row]);
-    let column =
-        |pairs: &[[u32; 2]], index: usize| parallel::tabulate(len, move |at| pairs[at][index]);
-    let Some(stratum) = stratum else {
-        let mut pairs = parallel::tabulate(len, move |row| [key(row), row as u32]);
-        sort::by_key(&mut pairs, keys);
-        return (column(&pairs, 0), column(&pairs, 1), vec![0, len as u32]);
-    };
-    if strata * keys <= (16 * len).min(u32::MAX as usize) {
-        // A few strata fit into the same key, which saves a second sort.
-        let mut pairs =
-            parallel::tabulate(len, move |row| [stratum[row] * keys as u32 + key(row), row as u32]);
-        sort::by_key(&mut pairs, strata * keys);
-        let bound = |stratum: usize| {
-            pairs.partition_point(|pair| (pair[0] as usize) < stratum * keys) as u32
-        };
-        let (bounds, pairs) = ((0..=strata).map(bound).collect(), &pairs[..]);
-        return (
-            parallel::tabulate(len, move |at| pairs[at][0] % keys as u32),
-            column(pairs, 1),
-            bounds,
-        );
-    }
-    let (_, by_time, _) = order_rows(&Rows { stratum: None, ..*rows });
-    let by_time = &by_time[..];
-    let pairs = parallel::tabulate(len, move |at| [stratum[by_time[at] as usize], by_time[at]]);
-    let Groups { bounds, members } = Groups::new(pairs, strata);
-    let order = &members[..];
-    (parallel::tabulate(len, move |at| key(order[at] as usize)), members, bounds)
+/// Each of some indices beside its group, where group `g` begins at `bounds[g]`.
+#[inline(always)]
+pub(super) fn with_groups(
+    indices: Range<usize>,
+    bounds: &[u32],
+) -> impl Iterator<Item = (usize, usize)> {
+    let mut group = bounds.partition_point(|&bound| bound as usize <= indices.start) - 1;
+    let mut end = bounds.get(group + 1).map_or(0, |&end| end as usize);
+    indices.map(move |index| {
+        while index >= end {
+            group += 1;
+            end = bounds[group + 1] as usize;
+        }
+        (index, group)
+    })
 }

@@ -1,8 +1,10 @@
 //! Times become ticks: indices into one sorted list, in which near-equal times are one.
 
 use crate::error::{Result, require};
+use crate::linalg::Isa;
 use crate::parallel::{self, BLOCK, ScatteredIndices};
 use crate::sort::{self, Indexed};
+use crate::table::Column;
 
 /// The pooled start and stop times, and each row's place among them.
 #[derive(Debug, Clone)]
@@ -35,14 +37,14 @@ impl Timeline {
             let times = (0..=(high - low) as u32).map(|tick| low + f64::from(tick)).collect();
             return Ok(Self { times, entry: start.map(ticks), exit: ticks(stop) });
         }
-        let mut sorted = parallel::tabulate(rows + starts.len(), move |index| {
-            sort::indexed(if index < rows { stop[index] } else { starts[index - rows] }, index)
+        let mut sorted = sort::by_number(rows + starts.len(), move |index| {
+            if index < rows { stop[index] } else { starts[index - rows] }
         });
-        sort::by_number(&mut sorted);
         let times = merge_times(&mut sorted, tolerance);
         let (exit, entry) = (ScatteredIndices::zeros(rows), ScatteredIndices::zeros(starts.len()));
         parallel::map(sorted.chunks(BLOCK), |block| {
-            for &[tick, _, index] in block {
+            for (at, &[tick, _, index]) in block.iter().enumerate() {
+                exit.fetch(block[(at + 16).min(block.len() - 1)][2] as usize);
                 match (index as usize).checked_sub(rows) {
                     None => exit.write(index as usize, &[tick]),
                     Some(row) => entry.write(row, &[tick]),
@@ -63,14 +65,29 @@ fn is_whole(time: f64) -> bool {
 fn survey(start: &[f64], stop: &[f64]) -> Survey {
     let blocks = start.chunks(BLOCK).chain(stop.chunks(BLOCK));
     let of_block = |block: &[f64]| {
-        let mut survey = Survey { low: block[0], high: block[0], whole: true, finite: true };
-        for &time in block {
-            survey.low = if time < survey.low { time } else { survey.low };
-            survey.high = if time > survey.high { time } else { survey.high };
-            survey.whole &= is_whole(time);
-            survey.finite &= time.is_finite();
-        }
-        survey
+        Isa::run(
+            #[inline(always)]
+            |_| {
+                let (mut lows, mut highs) = ([block[0]; 8], [block[0]; 8]);
+                let (eights, rest) = block.as_chunks::<8>();
+                let last = std::array::from_fn(|k| rest.get(k).copied().unwrap_or(block[0]));
+                for times in eights.iter().chain([&last]) {
+                    for ((low, high), &time) in lows.iter_mut().zip(&mut highs).zip(times) {
+                        (*low, *high) = (
+                            if time < *low { time } else { *low },
+                            if time > *high { time } else { *high },
+                        );
+                    }
+                }
+                Survey {
+                    low: lows.into_iter().fold(block[0], f64::min),
+                    high: highs.into_iter().fold(block[0], f64::max),
+                    whole: is_whole(block[0])
+                        && block.iter().filter(|&&time| is_whole(time)).count() == block.len(),
+                    finite: block.is_finite(0..block.len()),
+                }
+            },
+        )
     };
     let surveys = match stop.len() {
         ..BLOCK => blocks.map(of_block).collect(),

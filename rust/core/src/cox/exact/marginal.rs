@@ -5,11 +5,12 @@
 //! trapezoid rule centred on its mode converges geometrically. With `y = a t`, an event's
 //! derivative is the mean over that integrand of `h = y / (exp(y) - 1)`.
 
+use super::gentle;
 use crate::cox::local::{Local, Terms};
 use crate::linalg::{Isa, Quad, RowSet, Strided, add_scaled};
 
 /// Nodes this far below the mode, on the log scale, are below rounding error.
-const DEPTH: f64 = 38.0;
+pub(super) const DEPTH: f64 = 38.0;
 /// Beyond these log ratios an event's factor is `y` or 1 to every digit.
 const LOG_RATIO_BOUND: f64 = 200.0;
 
@@ -31,17 +32,21 @@ pub fn add_slot(
         log_ratio.clamp(-LOG_RATIO_BOUND, LOG_RATIO_BOUND)
     };
     let mut ratios: Vec<f64> = local.predictor.iter().zip(freq).map(ratio).collect();
+    let log_ratios = crate::linalg::dot(&ratios, freq);
     crate::linalg::exponentiate(&mut ratios, 0.0);
     let integrand = Integrand { ratios: &ratios, freq, table };
     let rule = Isa::run(
         #[inline(always)]
-        |isa| integrand.integrate(isa),
+        |isa| match gentle::rule(isa, &integrand, log_ratios) {
+            Some(rule) => rule,
+            None => integrand.integrate(isa),
+        },
     );
 
     let (lanes, scale) = (terms.lanes, factor / rule.total);
     terms.loglik += factor * (loglik + rule.log_scale + rule.total.ln());
-    let weigh = |sums: &[[f64; 4]]| -> Vec<f64> {
-        sums.iter().zip(freq).map(|(sums, freq)| scale * freq * sums.iter().sum::<f64>()).collect()
+    let weigh = |sums: &[f64]| -> Vec<f64> {
+        sums.iter().zip(freq).map(|(sum, freq)| scale * freq * sum).collect()
     };
     let slopes = weigh(&rule.slopes);
     table.add_rows(&RowSet::Range(events), 0, &slopes, &mut terms.score);
@@ -55,28 +60,33 @@ pub fn add_slot(
         .for_each(|gradient| add_scaled(gradient, -1.0, &centre));
     let weights: Vec<f64> = rule.weights.iter().map(|weight| -scale * weight).collect();
     terms.information.add_rows(Strided::padded(&gradients, table.columns), &weights);
-    slopes.iter().sum()
+    crate::linalg::total(&slopes)
 }
 
-struct Integrand<'a> {
-    ratios: &'a [f64],
-    freq: &'a [f64],
-    table: Strided<'a>,
+pub(super) struct Integrand<'a> {
+    pub ratios: &'a [f64],
+    pub freq: &'a [f64],
+    pub table: Strided<'a>,
 }
 
 /// Sums over the nodes, with the integrand scaled to 1 at its mode.
 #[derive(Default)]
-struct Rule {
-    log_scale: f64,
-    total: f64,
+pub(super) struct Rule {
+    pub log_scale: f64,
+    pub total: f64,
     /// Twice the sum over every other node: the same rule with double the step.
     coarse: f64,
-    weights: Vec<f64>,
+    pub weights: Vec<f64>,
     /// For each node, the sum of `h` times covariates.
-    gradients: Vec<f64>,
-    /// For each event and lane, the sums of `h` and of `-y h'`.
-    slopes: Vec<[f64; 4]>,
-    curvatures: Vec<[f64; 4]>,
+    pub gradients: Vec<f64>,
+    /// For each event, the sums of `h` and of `-y h'`.
+    pub slopes: Vec<f64>,
+    pub curvatures: Vec<f64>,
+}
+
+/// While every `y` is small the integrand is close to a gamma density, for which this step is ample.
+pub(super) fn gentle_step(curvature: f64) -> f64 {
+    (3.5 + curvature.sqrt() / 0.75).recip()
 }
 
 /// `1 - exp(-y)`, `h` and `-y h'`.
@@ -92,10 +102,9 @@ impl Integrand<'_> {
     #[inline(always)]
     fn integrate(&self, isa: Isa) -> Rule {
         let (mode, curvature) = self.mode(isa);
-        // While every `y` is small the integrand is close to a gamma density, for which this step
-        // is ample. Otherwise it can have a cliff away from the mode, so the step is put to a test.
+        // A large `y` can make a cliff away from the mode, so the step is then put to a test.
         let is_gentle = self.ratios.iter().all(|ratio| ratio * mode < 0.5);
-        let mut step = (3.5 + curvature.sqrt() / 0.75).recip();
+        let mut step = gentle_step(curvature);
         loop {
             let rule = self.trapezoid(isa, mode, step);
             let is_settled = (rule.coarse - rule.total).abs() <= 1e-9 * rule.total;
@@ -133,7 +142,7 @@ impl Integrand<'_> {
     fn trapezoid(&self, isa: Isa, mode: f64, step: f64) -> Rule {
         let events = self.ratios.len();
         let zeros = || vec![[0.0; 4]; events];
-        let mut rule = Rule { slopes: zeros(), curvatures: zeros(), ..Rule::default() };
+        let (mut rule, mut totals) = (Rule::default(), [zeros(), zeros()]);
         let (mut slopes, mut curvatures, mut lane_weights) = (zeros(), zeros(), vec![0.0; events]);
         let mut peak = None;
         for direction in [1.0, -1.0] {
@@ -146,9 +155,7 @@ impl Integrand<'_> {
                 let heights = s - t + self.log_product(t, &mut slopes, &mut curvatures);
                 let heights = heights - *peak.get_or_insert(heights.values[0]);
                 let weights = heights.exp();
-                for (sums, values) in
-                    [(&mut rule.slopes, &slopes), (&mut rule.curvatures, &curvatures)]
-                {
+                for (sums, values) in totals.iter_mut().zip([&slopes, &curvatures]) {
                     for (sum, &value) in sums.iter_mut().zip(values) {
                         *sum = isa.quad(*sum).plus_product(weights, isa.quad(value)).values;
                     }
@@ -176,6 +183,8 @@ impl Integrand<'_> {
                 nodes = nodes + 4.0 * direction;
             }
         }
+        [rule.slopes, rule.curvatures] =
+            totals.map(|sums| sums.iter().map(|lanes| lanes.iter().sum()).collect());
         rule.log_scale = peak.unwrap_or(f64::NAN) + (mode * step).ln();
         rule
     }

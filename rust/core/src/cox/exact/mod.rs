@@ -4,6 +4,7 @@
 //! slot is a one-dimensional integral.
 
 pub mod discrete;
+mod gentle;
 pub mod marginal;
 mod series;
 

@@ -159,22 +159,17 @@ impl Series<'_> {
         let (mut scalars, mut vectors) = (vec![0.0; entries], vec![0.0; entries * width]);
         let mut weights = sets.exposed_masses();
         for power in 0..self.powers {
-            parallel::map(
-                weights.chunks_mut(parallel::BLOCK).zip(self.scaled.chunks(parallel::BLOCK)),
-                |(weights, scaled)| {
-                    // Subnormal numbers are slow, and far too small to matter.
-                    weights
-                        .iter_mut()
-                        .zip(scaled)
-                        .for_each(|(w, u)| *w = if *w * u < 1e-200 { 0.0 } else { *w * u });
-                },
-            );
+            let (carried, _) = sets.row_carries(chunks, table, &mut weights, |rows, weights| {
+                // Subnormal numbers are slow, and far too small to matter.
+                let factors = weights.iter_mut().zip(&self.scaled[rows]);
+                factors.for_each(|(w, u)| *w = if *w * u < 1e-200 { 0.0 } else { *w * u });
+                0.0
+            });
             for (slot, sum) in sets.gather(chunks, &weights).into_iter().enumerate() {
                 self.entry(slot, power).into_iter().for_each(|entry| scalars[entry] = sum.total());
             }
-            let tasks = chunks.iter().zip(sets.row_carries(chunks, table, &weights));
-            parallel::map(tasks.zip(self.split(&mut vectors, width)), |((chunk, carry), out)| {
-                sets.gather_rows(chunk, table, &weights, &carry, |gathered| {
+            parallel::map(chunks.iter().zip(self.split(&mut vectors, width)), |(chunk, out)| {
+                sets.gather_rows(chunk, table, &weights, &carried, |gathered| {
                     for (index, slot) in gathered.slots.enumerate() {
                         let Some(entry) = self.entry(slot, power) else { continue };
                         let out =

@@ -1,0 +1,88 @@
+//! Starting values from a subsample, which save passes over large data.
+
+use super::{Cox, Likelihood, Options};
+use crate::linalg::{Cholesky, RowMatrix, add_scaled, dot};
+use crate::risk::Rows;
+use crate::table::Column;
+
+/// A subsample keeps this many events for each coefficient, and this many rows for each stratum.
+const EVENTS_EACH: usize = 200;
+const ROWS_EACH: usize = 20;
+/// It is one row in so many. A larger one would cost as much as it saves.
+const STRIDES: [usize; 2] = [8, 31];
+
+struct Picked<'a>(&'a RowMatrix, usize);
+
+impl Column for Picked<'_> {
+    fn read(&self, start: usize, out: &mut [f64]) {
+        out.iter_mut().zip(start..).for_each(|(out, row)| *out = self.0.row(row)[self.1]);
+    }
+}
+
+impl Cox {
+    /// Evenly spaced rows in time order, where that is worth while.
+    pub(super) fn subsample(&self) -> Option<Self> {
+        if self.is_cheap() || self.size == 0 || self.is_time_varying() || self.lingering.is_some() {
+            return None;
+        }
+        let (sets, columns) = (&self.sets, self.covariates.columns());
+        let events: usize = (0..sets.slots()).map(|slot| sets.events(slot).len()).sum();
+        let stride =
+            (events / (EVENTS_EACH * self.size)).min(sets.rows() / (ROWS_EACH * sets.strata()));
+        if stride < STRIDES[0] {
+            return None;
+        }
+        let spaced = (0..sets.rows()).step_by(stride.min(STRIDES[1]));
+        let chosen: Vec<usize> = spaced.filter(|&at| sets.span(at).last > 0).collect();
+        let values: Vec<&[f64]> = chosen.iter().map(|&at| self.covariates.row(at)).collect();
+        let values = RowMatrix::from_rows(&values.concat(), columns);
+        let indices =
+            |of: &dyn Fn(usize) -> u32| chosen.iter().map(|&at| of(at)).collect::<Vec<_>>();
+        let entry = sets.has_late_entry().then(|| indices(&|at| sets.span(at).before));
+        let stratum = (sets.strata() > 1).then(|| indices(&|at| sets.stratum_at(at) as u32));
+        let weight =
+            sets.masses().map(|masses| chosen.iter().map(|&at| masses[at]).collect::<Vec<_>>());
+        // Slots stand in for times.
+        let rows = Rows {
+            times: &vec![0.0; sets.slots() + 1],
+            entry: entry.as_deref(),
+            exit: &indices(&|at| sets.span(at).last),
+            event: &chosen.iter().map(|&at| sets.is_event(at)).collect::<Vec<_>>(),
+            stratum: stratum.as_deref(),
+            strata: sets.strata(),
+            weight: weight.as_deref(),
+            freq: None,
+        };
+        let picked: Vec<Picked> = (0..columns).map(|column| Picked(&values, column)).collect();
+        let picked: Vec<&dyn Column> = picked.iter().map(|column| column as _).collect();
+        let ties = if self.ties == super::Ties::Breslow { self.ties } else { super::Ties::Efron };
+        Self::new(&rows, &picked[..self.size], picked.get(self.size).copied(), ties).ok()
+    }
+}
+
+/// One Newton step on all the data from the subsample's maximum, less the error that such a step
+/// makes on the subsample. `None` unless every coefficient is finite and can be estimated.
+pub(super) fn refined(whole: &impl Likelihood, sample: &impl Likelihood) -> Option<Vec<f64>> {
+    let rough = sample.fit(Options { max_iterations: 10, ..Options::default() }).ok()?.maximum;
+    if !rough.converged || (0..whole.size()).any(|j| rough.covariance[(j, j)] == 0.0) {
+        return None;
+    }
+    let (mut start, at_rough) = (rough.parameters, rough.evaluation);
+    let at_start = whole.evaluate(&start);
+    let factor = Cholesky::of(&at_start.information);
+    if !at_start.is_finite() || factor.kept().len() < start.len() {
+        return None;
+    }
+    let step = factor.solve(&at_start.score);
+    // A step of many standard errors of the subsample means that it missed something, such as an outlier.
+    let moved: Vec<f64> =
+        (0..step.len()).map(|j| dot(at_rough.information.col_as_slice(j), &step)).collect();
+    if dot(&moved, &step) > (50.0 + 10.0 * step.len() as f64) * sample.unit() {
+        return None;
+    }
+    add_scaled(&mut start, 1.0, &step);
+    let mut remainder = sample.evaluate(&start).score;
+    add_scaled(&mut remainder, 1.0, &moved);
+    add_scaled(&mut start, 1.0, &Cholesky::of(&at_rough.information).solve(&remainder));
+    Some(start)
+}

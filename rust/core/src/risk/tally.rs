@@ -1,0 +1,93 @@
+//! Sums over the rows that enter at each slot, for data with far more rows than slots.
+//!
+//! A sweep must take each late row out again where it entered. Fetching those rows one by one
+//! jumps about in memory. With few slots it is faster to pass over the rows in order, and add each
+//! to a small table by its first slot.
+
+use std::ops::Range;
+
+use super::{CACHED_ROWS, Chunk, Chunks, RiskSets};
+use crate::parallel;
+
+/// Sums of `width` values each.
+pub struct Tally<T> {
+    /// For each chunk.
+    pub carries: Vec<Vec<T>>,
+    /// For each slot, end to end. Zero where it opens its stratum, and empty if nothing is tallied.
+    pub entering: Vec<T>,
+}
+
+/// Some rows of a chunk, and where in its table each belongs.
+pub struct Places {
+    pub rows: Range<usize>,
+    pub within_chunk: Range<usize>,
+    first_slot: u32,
+    /// The slot for rows that are at risk from their stratum's first.
+    opening: u32,
+}
+
+impl Places {
+    #[inline(always)]
+    pub fn of(&self, before: u32) -> usize {
+        ((if before == 0 { self.opening } else { before }) - self.first_slot) as usize
+    }
+}
+
+impl RiskSets {
+    /// `add_rows(own, places, table)` adds each of a few rows to its place in the table. Each chunk has
+    /// one of `owned`.
+    pub(super) fn tally<T: Copy + Default + Send + Sync, Own: Send>(
+        &self,
+        chunks: &Chunks,
+        owned: impl Iterator<Item = Own>,
+        width: usize,
+        add_rows: impl Fn(&mut Own, &Places, &mut [T]) + Sync,
+        merge: impl Fn(&mut T, T) + Sync,
+    ) -> Tally<T> {
+        let add = |total: &mut [T], sums: &[T]| {
+            total.iter_mut().zip(sums).for_each(|(total, &sum)| merge(total, sum))
+        };
+        let of_chunk = |(chunk, mut own): (&Chunk, Own)| {
+            let stratum = self.stratum_at(chunk.rows.start);
+            let (first, end) = (self.slots_of(stratum).start, chunk.slots.end);
+            // Later strata open within the chunk. The place after its last slot takes their first rows.
+            let mut table = vec![T::default(); (end + 1 - first) * width];
+            let split = chunk.rows.end.min(self.rows_of(stratum).end);
+            for (rows, opening) in [(chunk.rows.start..split, first), (split..chunk.rows.end, end)]
+            {
+                for piece in parallel::pieces(rows.len(), CACHED_ROWS) {
+                    let from = |start: usize| start + piece.start..start + piece.end;
+                    let (rows, within_chunk) =
+                        (from(rows.start), from(rows.start - chunk.rows.start));
+                    let places = Places {
+                        rows,
+                        within_chunk,
+                        first_slot: first as u32,
+                        opening: opening as u32,
+                    };
+                    add_rows(&mut own, &places, &mut table);
+                }
+            }
+            table.truncate((end - first) * width);
+            let from_origin = |origin: &Chunk| {
+                let mut sum = vec![T::default(); width];
+                for slot in origin.slots.start.max(first)..origin.slots.end {
+                    add(&mut sum, &table[(slot - first) * width..]);
+                }
+                (origin.index, sum)
+            };
+            let carried: Vec<_> = chunks.iter().take(chunk.index).map(from_origin).collect();
+            (carried, (first, table))
+        };
+        let (carried, tables): (Vec<_>, Vec<_>) =
+            parallel::map(chunks.iter().zip(owned), of_chunk).into_iter().unzip();
+        let mut entering = vec![T::default(); self.slots() * width];
+        tables.iter().for_each(|(first, table)| add(&mut entering[first * width..], table));
+        for slot in (0..self.slots()).filter(|&slot| self.opens(slot)) {
+            entering[slot * width..][..width].fill(T::default());
+        }
+        let carries =
+            chunks.carries(carried, vec![T::default(); width], |total, sum| add(total, sum));
+        Tally { carries, entering }
+    }
+}
