@@ -1,6 +1,8 @@
 # Each target does its own set-up. Python, Rust and make are all that must be there.
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
+PYTHON_SOURCES := pyproject.toml README.md $(shell find python -name '*.py' -o -name '*.pyi' -o -name '*.csv')
+PORTABLE := --release --locked --strip --zig --compatibility manylinux2014
 PEERS := .venv-peers
 RUST_SOURCES := Cargo.toml Cargo.lock $(shell find rust -name '*.rs' -o -name Cargo.toml)
 
@@ -8,7 +10,7 @@ export VIRTUAL_ENV := $(CURDIR)/.venv
 export PYO3_PYTHON := $(BIN)/python
 unexport CONDA_PREFIX
 
-.PHONY: example test lint format bench fixtures pictures
+.PHONY: example test lint format bench fixtures pictures wheel check-wheel test-versions
 
 example: .venv/built
 	$(BIN)/python examples/recurrent_infections.py
@@ -30,10 +32,22 @@ format: .venv/tools
 	$(BIN)/ruff format .
 	cargo fmt
 
+wheel: .venv/wheel
+
+check-wheel: .venv/wheel
+	PYTHON=$(PYTHON) scripts/check-wheel dist/*.whl
+
+test-versions: .venv/wheel
+	set -e; for versions in lowest newest; do \
+	    $(PYTHON) -m venv --clear .venv-$$versions; \
+	    .venv-$$versions/bin/pip install -q dist/*.whl $$($(PYTHON) scripts/requirements.py $$versions); \
+	    .venv-$$versions/bin/pytest -q tests; \
+	done
+
 # `make bench CASES="cox_days logrank"` runs some of the cases.
-bench: .venv/built $(PEERS)/installed
+bench: .venv-bench/installed .venv-unguarded/installed $(PEERS)/installed
 	scripts/install-r survival mets cmprsk
-	$(BIN)/python benchmarks/run.py $(CASES)
+	.venv-bench/bin/python benchmarks/run.py $(CASES)
 
 pictures: .venv/tools
 	mkdir -p docs/pictures
@@ -53,6 +67,27 @@ fixtures:
 
 .venv/tools: .venv/built
 	$(BIN)/pip install -q --group dev
+	touch $@
+
+.venv/zig: .venv/pyvenv.cfg
+	$(BIN)/pip install -q "maturin[zig]>=1.9,<2"
+	touch $@
+
+.venv/wheel: .venv/zig $(RUST_SOURCES) $(PYTHON_SOURCES)
+	rm -rf dist
+	PATH="$(BIN):$$PATH" maturin build $(PORTABLE) --out dist
+	$(BIN)/maturin sdist --out dist
+	touch $@
+
+.venv-bench/installed: .venv/wheel
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/pip install -q dist/*.whl pyarrow
+	touch $@
+
+.venv-unguarded/installed: .venv/wheel
+	$(PYTHON) -m venv --clear $(@D)
+	PATH="$(BIN):$$PATH" maturin build $(PORTABLE) --features unguarded --out $(@D)
+	$(@D)/bin/pip install -q $(@D)/*.whl pyarrow
 	touch $@
 
 $(PEERS)/installed: benchmarks/peers.txt
