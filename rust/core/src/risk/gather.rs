@@ -1,14 +1,13 @@
-//! Gather and spread.
+//! Gather: for each slot, the sum of a row quantity over its risk set.
 
 use std::ops::Range;
 
-use super::sets::with_groups;
 use super::tally::Places;
-use super::{CACHED_ROWS, Chunk, Chunks, RiskSets, Span, Tally};
+use super::{CACHED_ROWS, Chunk, Chunks, RiskSets, Tally};
 use crate::groups::Groups;
 use crate::linalg::{
-    Compensated, Lanes, Panel, RowMatrix, RowSet, Strided, add_scaled, for_each_panel, prefetch,
-    total, vectorised,
+    Compensated, Lanes, Panel, RowSet, Strided, add_scaled, for_each_panel, prefetch, total,
+    vectorised,
 };
 use crate::parallel;
 
@@ -45,41 +44,6 @@ pub struct Gathered<'a> {
     pub rows: Range<usize>,
     pub survivors: &'a mut [f64],
     pub failing: &'a mut [f64],
-}
-
-/// Running totals of a slot quantity, from which each row reads the sum over its slots.
-#[derive(Debug, Clone)]
-pub struct Spread(Vec<f64>);
-
-impl Spread {
-    #[inline(always)]
-    pub fn over(&self, span: Span) -> f64 {
-        self.0[span.last as usize] - self.0[span.before as usize]
-    }
-
-    /// The running totals, indexed as [`Span`] describes.
-    #[inline(always)]
-    pub fn totals(&self) -> &[f64] {
-        &self.0
-    }
-}
-
-/// [`Spread`] for a vector at each slot.
-#[derive(Debug, Clone)]
-pub struct SpreadRows(RowMatrix);
-
-impl SpreadRows {
-    #[inline(always)]
-    pub fn fetch(&self, index: usize) {
-        self.0.fetch(index);
-    }
-
-    /// `total += scale *` the sum over the row's slots.
-    #[inline(always)]
-    pub fn add_over(&self, lanes: Lanes, total: &mut [f64], scale: f64, span: Span) {
-        let row = |index: u32| self.0.padded(lanes, index as usize);
-        lanes.add_difference(total, scale, row(span.last), row(span.before));
-    }
 }
 
 impl RiskSets {
@@ -252,55 +216,6 @@ impl RiskSets {
         })
     }
 
-    /// The rows at risk and failing at each slot, whatever their weights.
-    pub fn row_counts(&self) -> Vec<RiskSum> {
-        if self.all_exposed && !self.has_late_entry() {
-            let tasks = parallel::blocks(self.slots()).map(|slots| (slots.len(), slots));
-            return parallel::concat(tasks, |slots| {
-                with_groups(slots, &self.slot_bounds).map(|(slot, stratum)| RiskSum {
-                    survivors: f64::from(self.row_bounds[stratum + 1] - self.event_end[slot]),
-                    failing: f64::from(self.event_end[slot] - self.event_start[slot]),
-                })
-            });
-        }
-        let mut counts = Vec::with_capacity(self.slots());
-        for stratum in 0..self.strata() {
-            let rows = self.rows_of(stratum);
-            let is_exposed = |span: &&Span| span.last > 0;
-            let mut at_risk = self.spans()[rows.clone()]
-                .iter()
-                .filter(|span| span.last > 0 && span.before == 0)
-                .count();
-            counts.extend(self.slots_of(stratum).map(|slot| {
-                let events = self.events(slot);
-                at_risk += self.entering(slot).len();
-                let survivors = at_risk - events.len();
-                let censored = events.end..self.exits_end(slot).min(rows.end);
-                at_risk = survivors
-                    - match self.all_exposed {
-                        true => censored.len(),
-                        false => self.spans()[censored].iter().filter(is_exposed).count(),
-                    };
-                RiskSum { survivors: survivors as u32 as f64, failing: events.len() as u32 as f64 }
-            }));
-        }
-        counts
-    }
-
-    /// The weighted numbers at risk and failing at each slot. Survivors are exactly zero where
-    /// there are none.
-    pub fn counts(&self) -> Vec<RiskSum> {
-        let rows = self.row_counts();
-        if !self.is_weighted() {
-            return rows;
-        }
-        let mut counts = self.gather(&Chunks::new(self, 1), &self.exposed_masses());
-        for (count, _) in counts.iter_mut().zip(rows).filter(|(_, rows)| rows.survivors == 0.0) {
-            count.survivors = 0.0;
-        }
-        counts
-    }
-
     /// What [`Self::gather_rows`] starts from. `weigh(rows, weights)` writes the weights of some
     /// rows, or leaves them if they are there, and returns a number. Those numbers are summed.
     pub fn row_carries(
@@ -348,28 +263,6 @@ impl RiskSets {
             Tally { carries, entering: Vec::new() }
         };
         (carried, totals.iter().sum())
-    }
-
-    /// The positions at risk at `slot`, which lies in `stratum`. Its events come first.
-    #[inline(always)]
-    pub fn members(&self, stratum: usize, slot: usize) -> impl Iterator<Item = usize> {
-        let rows = self.events(slot).start..self.rows_of(stratum).end;
-        crate::watch::spend(rows.len());
-        let spans = self.spans()[rows.clone()].iter();
-        rows.zip(spans).filter(move |(_, span)| span.covers(slot)).map(|(position, _)| position)
-    }
-
-    /// The positions that are first at risk at `slot`, which lies in `stratum`.
-    pub fn arriving(&self, stratum: usize, slot: usize) -> impl Iterator<Item = usize> {
-        let opening = self.opens(slot).then(|| self.members(stratum, slot));
-        opening.into_iter().flatten().chain(self.entering(slot).iter().map(|&at| at as usize))
-    }
-
-    /// The positions that are last at risk at `slot`, which lies in `stratum`. Its events come first.
-    pub fn leaving(&self, stratum: usize, slot: usize) -> impl Iterator<Item = usize> {
-        let rows = self.events(slot).start..self.exits_end(slot).min(self.rows_of(stratum).end);
-        crate::watch::spend(16 * (rows.len() + 1));
-        rows.filter(|&at| self.span(at).last > 0)
     }
 
     /// Gathers `weights[position]` times the rows of `table` through one chunk, a few slots at a
@@ -487,31 +380,5 @@ impl RiskSets {
                 failing: &mut failing[..used],
             });
         }
-    }
-
-    /// Prepares the sums of `value(slot)` over each row's slots.
-    pub fn spread(&self, value: impl Fn(usize) -> f64) -> Spread {
-        self.spread_values(std::iter::once(0.0).chain((0..self.slots()).map(value)).collect())
-    }
-
-    /// [`Self::spread`] in place. Index 0 of `values` is zero, and index `slot + 1` is the slot's.
-    pub fn spread_values(&self, mut values: Vec<f64>) -> Spread {
-        for stratum in 0..self.strata() {
-            values[1..][self.slots_of(stratum)].iter_mut().fold(0.0, |total, value| {
-                *value += total;
-                *value
-            });
-        }
-        Spread(values)
-    }
-
-    /// [`Self::spread_values`] for vectors.
-    pub fn spread_rows(&self, mut values: RowMatrix) -> SpreadRows {
-        let columns = values.columns();
-        for slot in (0..self.slots()).filter(|&slot| !self.opens[slot]) {
-            let (previous, rest) = values.rows_from_mut(slot).split_at_mut(columns);
-            add_scaled(&mut rest[..columns], 1.0, previous);
-        }
-        SpreadRows(values)
     }
 }
