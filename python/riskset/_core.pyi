@@ -6,6 +6,7 @@ from typing_extensions import Self
 from ._cox.likelihood import Inputs
 from ._cox.prediction import Estimates, Subjects
 from ._curves.influence import Moves
+from ._dask.likelihood import Objective
 from ._data.design import Column
 from ._data.sample import Clusters, Rows
 from ._parametric.likelihood import Inputs as ParametricInputs
@@ -17,6 +18,8 @@ __all__ = [
     "Cox",
     "Forecast",
     "Parametric",
+    "Part",
+    "Pooled",
     "Predicted",
     "aalen_johansen",
     "all_finite",
@@ -30,6 +33,8 @@ __all__ = [
     "dense_codes",
     "fit",
     "fit_additive",
+    "fit_elsewhere",
+    "fit_elsewhere_within",
     "fit_frailty",
     "fit_within",
     "generalised_inverse",
@@ -38,6 +43,7 @@ __all__ = [
     "limits",
     "locate",
     "mean_function",
+    "merge_means",
     "overlaps",
     "product_limit",
     "quadratic_form",
@@ -102,6 +108,18 @@ def fit_within(
     max_iterations: int,
     firth: bool,
 ) -> _Maximum: ...
+def fit_elsewhere(
+    objective: Objective, init: Sequence[float] | None, max_iterations: int, firth: bool
+) -> tuple[_Maximum, list[int], _Evaluation | None]: ...
+def fit_elsewhere_within(
+    objective: Objective,
+    start: Floats,
+    free: Sequence[int],
+    estimable: Sequence[int],
+    max_iterations: int,
+    firth: bool,
+) -> _Maximum: ...
+def merge_means(first: Floats, second: Floats, columns: int) -> Floats: ...
 def aalen_johansen(
     moves: Moves, clusters: Clusters, continued: Flags | None
 ) -> tuple[Codes, list[Floats]]: ...
@@ -140,6 +158,8 @@ class _Maximum(TypedDict):
 @final
 class Cox:
     def __new__(cls, inputs: Inputs) -> Self: ...
+    @staticmethod
+    def of_packed(rows: Rows, packed: Floats, centres: Floats, size: int) -> Cox: ...
     def evaluate(self, coef: Floats, weights: Floats | None) -> _Evaluation: ...
     def score_variance(self, coef: Floats, clusters: Clusters) -> Floats: ...
     def concordance(self, coef: Floats, clusters: Clusters) -> list[float]: ...
@@ -149,6 +169,34 @@ class Cox:
     def schoenfeld_residuals(self, coef: Floats) -> tuple[Codes, Floats]: ...
     def centred_column(self, column: int) -> Floats: ...
     def centres(self) -> Floats: ...
+
+@final
+class Part:
+    def __new__(cls, rows: Rows, columns: Sequence[Column], size: int, centres: Floats) -> Self: ...
+    @staticmethod
+    def of_packed(rows: Rows, packed: Floats, size: int) -> Part: ...
+    def packed(self) -> Floats: ...
+    def plain_means(self) -> Floats: ...
+    def means(self, coef: Floats, carefully: bool) -> Floats: ...
+    def squares(self, coef: Floats, hazards: Floats) -> tuple[Floats, float]: ...
+    def variances(self, coef: Floats, table: Floats, factors: Floats | None) -> Floats: ...
+    def score_variance(self, coef: Floats, table: Floats, clusters: Clusters) -> Floats: ...
+    def row_values(self, coef: Floats, table: Floats) -> tuple[Floats, Floats]: ...
+    def robust_sums(
+        self, tables: Sequence[Floats], times: Floats, estimates: Estimates, start_time: float
+    ) -> Floats: ...
+
+@final
+class Pooled:
+    def __new__(cls, events: Cox, means: Floats, method: str) -> Self: ...
+    def table(self) -> Floats: ...
+    def hazards(self, factors: Floats | None) -> Floats: ...
+    def evaluate(
+        self, coef: Floats, factors: Floats | None, scatter: Floats, missed: float | None
+    ) -> _Evaluation | None: ...
+    def baseline(
+        self, times: Floats, estimates: Estimates, start_time: float, robust_sums: Floats | None
+    ) -> Baseline: ...
 
 @final
 class Baseline:

@@ -100,7 +100,11 @@ def listing(values: Collection[Any]) -> str:
 def name_rows(index: Any, where: Any) -> str:
     """Names some rows, given as a mask or as positions, by their labels: 'rows 3, 8 and 11'."""
     positions = np.flatnonzero(where) if where.dtype == bool else where
-    return f"row{'s' * (len(positions) > 1)} {join(map(show, index[positions[:SHOWN]]), len(positions))}"
+    return name_labels(index[positions[:SHOWN]], len(positions))
+
+
+def name_labels(first: Iterable[Any], total: int) -> str:
+    return f"row{'s' * (total > 1)} {join(map(show, first), total)}"
 
 
 def quoted(names: Iterable[Any]) -> str:

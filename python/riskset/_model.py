@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, NoReturn, Typ
 import pandas as pd
 
 from ._data.formula import capture_scope, parse_formula
-from ._data.read import Request
+from ._data.read import Request, read_groups
 from ._data.sample import Clusters, Sample
+from ._data.table import is_dask
 from ._errors import FormulaError, check_choice, check_fraction, counted, is_number, join, warn
 from ._progress import Tracked
 from ._report.report import Reported
+from ._types import Data
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,6 +35,7 @@ class Model(Tracked):
     _fit_type: ClassVar[type] = object
     _outcomes: ClassVar[tuple[str, ...]] = ("Surv",)
     _robust_by_default: ClassVar[bool] = False
+    _takes_dask: ClassVar[bool] = False
     if TYPE_CHECKING:
         _request: ClassVar[Request]
 
@@ -82,6 +85,13 @@ class Model(Tracked):
         expressions = [*changes["formula"].expressions()] if "formula" in changes else []
         request.scope.update(capture_scope(filter(None, [*expressions, changes.get("terminal")])))
         object.__setattr__(self, "_request", request)
+
+    def _read_groups(self, data: Data) -> Sample:
+        if self._takes_dask and is_dask(data):
+            from ._dask import groups
+
+            return groups.read(self, data)
+        return read_groups(self._request, data)
 
     def _cluster_name(self) -> Hashable:
         in_formula = self._request.formula.cluster
@@ -158,7 +168,7 @@ class Fit(Immutable, Reported, Generic[ModelType]):
     @property
     def n_rows(self) -> int:
         """The rows used."""
-        return len(self._as_read)
+        return self._as_read.n_rows
 
     @property
     def n_subjects(self) -> int:
@@ -178,7 +188,7 @@ class Fit(Immutable, Reported, Generic[ModelType]):
     @property
     def dropped(self) -> pd.Series:
         """Why each row was left out, indexed by the row's label."""
-        return self._as_read.placement.reasons()
+        return self._as_read.dropped()
 
     def _facts(self, model_variance: str) -> dict[str, str]:
         model, sample = self._model, self._sample
@@ -186,11 +196,9 @@ class Fit(Immutable, Reported, Generic[ModelType]):
         if model.id is not None or model.freq is not None:
             counts.insert(1, counted(self.n_subjects, "subject"))
         facts = {"Formula": model.formula, "Data": ", ".join(counts)}
-        if len(dropped := self.dropped):
-            reasons = join(
-                f"{reason} ({count:,})" for reason, count in dropped.value_counts().items()
-            )
-            facts["Dropped"] = f"{counted(len(dropped), 'row')}: {reasons}"
+        if dropped := self._as_read.drop_counts():
+            reasons = join(f"{reason} ({count:,})" for reason, count in dropped.items())
+            facts["Dropped"] = f"{counted(sum(dropped.values()), 'row')}: {reasons}"
         if sample.strata.codes is not None:
             facts["Strata"] = f"{len(sample.strata):,}"
         if model.weights is not None:

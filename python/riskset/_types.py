@@ -10,5 +10,5 @@ Codes: TypeAlias = NDArray[np.uint32]
 Flags: TypeAlias = NDArray[np.bool_]
 Array: TypeAlias = NDArray[Any]
 
-# A pandas DataFrame, a mapping of arrays, or a polars or Arrow table.
+# A pandas DataFrame, a mapping of arrays, a polars or Arrow table, or for some a Dask DataFrame.
 Data: TypeAlias = Any

@@ -8,7 +8,6 @@ import pandas as pd
 
 from .. import _core
 from .._data.design import Column
-from .._data.sample import Rows
 from .._data.varying import at_event_times
 from .._errors import DataError, check_choice, check_count, warn
 from .._model import Immutable
@@ -16,23 +15,26 @@ from .._regression.hypotheses import added_score_test
 from .._report.report import Report
 from .._results import Estimate, TestResult, critical_z, table_of_tests, z_scores
 from .._types import Array, Floats
+from .likelihood import Likelihood
 
 if TYPE_CHECKING:
     from .fit import CoxFit
 
 
-def transformed_times(rows: Rows, transform: Any) -> Floats:
-    """The function of time that a test of proportional hazards uses, at each of `rows.times`."""
+def transformed_times(likelihood: Likelihood, transform: Any) -> Floats:
+    """The function of time that a test of proportional hazards uses, at each of the rows' times."""
+    rows, is_exit = likelihood.unweighted_exits()
     if callable(transform):
         return at_event_times(transform, "transform", rows)
     check_choice("transform", transform, ("km", "rank", "log", "identity"))
     if transform == "km":
         time, survival = _core.product_limit(
-            rows._replace(stratum=None, strata=1, weight=None), False, None, None
+            rows._replace(stratum=None, strata=1), False, None, None
         )[1][:2]
         failed: Floats = 1 - np.append(1.0, survival)[np.searchsorted(time, rows.times)]
         return failed
     if transform == "rank":
+        rows = rows if is_exit is None else rows.take(is_exit)
         exits = np.bincount(rows.exit, rows.freq, len(rows.times))
         ranks: Floats = np.cumsum(exits) - (exits - 1) / 2
         return ranks
@@ -41,15 +43,15 @@ def transformed_times(rows: Rows, transform: Any) -> Floats:
 
 def ph_test(fit: "CoxFit", transform: Any) -> pd.DataFrame:
     """The score test for adding each column times g(t), which weights each time's terms by g."""
-    rows, core, size = fit._sample.rows, fit._likelihood.core, len(fit._coef)
+    rows, likelihood, size = fit._sample.rows, fit._likelihood, len(fit._coef)
     if not fit._estimable:
         raise DataError("The fit has no hazard ratios to test. Add a covariate that varies.")
-    times = transformed_times(rows, transform)
+    times = transformed_times(likelihood, transform)
     at_events = times[rows.exit[rows.event]]
     # The test is the same for any origin and unit of g, and the weights must not be negative.
     g = np.clip((times - at_events.min()) / (np.ptp(at_events) or 1.0), 0, 1)
-    plain = core.evaluate(fit._coef, None)
-    once, twice = core.evaluate(fit._coef, g), core.evaluate(fit._coef, g * g)
+    plain = likelihood.evaluate(fit._coef)
+    once, twice = likelihood.evaluate(fit._coef, g), likelihood.evaluate(fit._coef, g * g)
     score = np.concatenate([plain["score"], once["score"]])
     information = np.block(
         [[plain["information"], once["information"]], [once["information"], twice["information"]]]

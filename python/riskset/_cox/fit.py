@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from .. import _core
@@ -11,13 +10,14 @@ from .._curves.curves import Curves
 from .._data.grouping import Grouping
 from .._data.newdata import Coder
 from .._data.sample import Clusters, Sample
-from .._errors import DataWarning, check_choice, warn
+from .._data.table import is_dask
+from .._errors import DataWarning, check_choice
 from .._regression.fit import RegressionFit
 from .._regression.rowwise import RowwiseFit
 from .._report.report import Report
 from .._results import Estimate
 from .._types import Data, Floats
-from . import adjusted, diagnostics, prediction, residuals
+from . import adjusted, diagnostics, linear, prediction, residuals
 from .likelihood import Likelihood
 
 if TYPE_CHECKING:
@@ -54,13 +54,11 @@ class CoxFit(RowwiseFit["CoxModel"]):
         self._known_null = estimates[2]
 
     def _score_variance(self, coef: Floats, clusters: Clusters) -> Floats:
-        self._likelihood.check_room(0, 1)
-        return self._likelihood.core.score_variance(coef, clusters)
+        return self._likelihood.score_variance(coef, clusters)
 
     def _fit_within(self, start: Floats, free: Sequence[int]) -> "_Maximum":
         max_iter, firth = max(self._model.max_iter, 100), self._model.firth
-        parts = [(self._likelihood.core, list(range(len(start))))]
-        return _core.fit_within(parts, start, free, self._estimable, max_iter, firth)
+        return self._likelihood.fit_within(start, free, self._estimable, max_iter, firth)
 
     def _cautions(self, max_iter: int) -> list[tuple[str, type[Warning]]]:
         cautions = super()._cautions(max_iter)
@@ -103,15 +101,22 @@ class CoxFit(RowwiseFit["CoxModel"]):
         ours, theirs = self._sample.rows, larger._sample.rows
         if not ours.has_strata_of(theirs):
             raise ValueError("The fits have different strata. Give both the same strata().")
-        # Nested means that our columns, and any difference of offsets, add nothing to theirs.
+        if not self._is_within(larger):
+            raise ValueError(
+                "The first model is not a special case of the second. Compare them by `aic`."
+            )
+
+    def _is_within(self, larger: "CoxFit") -> bool:
+        """Whether our columns, and any difference of offsets, add nothing to theirs."""
+        if self._sample.is_pooled or larger._sample.is_pooled:
+            ours, theirs = self._coder.design, larger._coder.design
+            offsets_of = [{offset.expression for offset in d.offsets} for d in (ours, theirs)]
+            return set(ours.terms) <= set(theirs.terms) and offsets_of[0] == offsets_of[1]
         own, other = self._likelihood.inputs(), larger._likelihood.inputs()
         offsets = {sign: part.offset for sign, part in ((1.0, own), (-1.0, other)) if part.offset}
         difference = _core.combine(list(offsets.values()), list(offsets), len(self._sample))
         both = larger._likelihood.extended([*own.columns, [(difference, None)]], own.varying)
-        if len(both.fit(None, 0)[1]) > len(larger._estimable):
-            raise ValueError(
-                "The first model is not a special case of the second. Compare them by `aic`."
-            )
+        return len(both.fit(None, 0)[1]) <= len(larger._estimable)
 
     def _fitted_predictor(self) -> Floats:
         return self._likelihood.core.linear_predictor(self._coef)
@@ -132,26 +137,22 @@ class CoxFit(RowwiseFit["CoxModel"]):
         """The linear predictor x'b plus any offset, not centred, or with "risk" its exponential.
 
         The result is on the index of `newdata`, or of the fitted data. A row with a missing value,
-        or one that was left out of the fit, gets NaN.
+        or one that was left out of the fit, gets NaN. A Dask DataFrame gives a Dask Series.
         """
         check_choice("kind", kind, ("linear", "risk"))
         self._require_fixed_covariates("A linear predictor")
+        if is_dask(newdata) or (newdata is None and self._sample.is_pooled):
+            from .._dask import per_row
+
+            return per_row.predictions(self, newdata, kind)
         if newdata is None:
-            linear, placement = (
-                self._fitted_predictor(),
-                self._sample.placement,
-            )
-        else:
-            new = self._coder.read(newdata, needs_strata=False, copied=False)
-            coefficients = [*self._coef, *[1.0] * self._likelihood.has_offset]
-            linear, placement = _core.combine(new.columns, coefficients, new.size), new.placement
-        if kind == "risk" and np.abs(linear).max(initial=0) > 700:
-            warn(
-                "Some risks are too large or too small to hold, as x'b is not centred. Use "
-                'kind="linear", or centre the covariates before fitting.'
-            )
-        with np.errstate(over="ignore"):
-            return placement.series(np.exp(linear) if kind == "risk" else linear, kind)
+            return linear.labelled(kind, self._fitted_predictor(), self._sample.placement)
+        return linear.of_new_rows(self._coder, self._coefficients, kind, newdata)
+
+    @property
+    def _coefficients(self) -> list[float]:
+        """Followed by 1 for any offset."""
+        return [*self._coef, *[1.0] * self._likelihood.has_offset]
 
     def baseline(
         self,
@@ -196,6 +197,7 @@ class CoxFit(RowwiseFit["CoxModel"]):
         `by` is a column or a list of columns, for a curve at each value in the data, or a dict of
         the values wanted, such as {"age": [50, 70]}. None gives the mean curve as it is.
         """
+        self._sample.require_rows("Adjusted survival")
         return adjusted.curves(prediction.Predictor(self, method, start_time, conf_type), by)
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
@@ -203,8 +205,15 @@ class CoxFit(RowwiseFit["CoxModel"]):
 
         "martingale", "deviance" and "cox-snell" give a Series. "score", "dfbeta" and "dfbetas" give
         a column for each coefficient. So do "schoenfeld" and "scaled-schoenfeld", for the event
-        rows in time order.
+        rows in time order. A fit to a Dask DataFrame gives Dask collections.
         """
+        check_choice(
+            "kind", kind, (*residuals.BY_ROW, *residuals.BY_COEFFICIENT, *residuals.BY_EVENT)
+        )
+        if self._sample.is_pooled:
+            from .._dask import per_row
+
+            return per_row.residuals(self, kind)
         return residuals.of_kind(self, kind)
 
     def ph_test(self, transform: Any = "km") -> pd.DataFrame:
@@ -217,10 +226,12 @@ class CoxFit(RowwiseFit["CoxModel"]):
 
     def goodness_of_fit(self, groups: int = 10) -> diagnostics.GoodnessOfFit:
         """May and Hosmer's test, which compares observed and expected events by group of risk."""
+        self._sample.require_rows("A test by groups of risk")
         return diagnostics.goodness_of_fit(self, groups)
 
     def concordance(self) -> Estimate:
         """Harrell's C: how often the row that fails has a higher risk than one that outlasts it."""
+        self._sample.require_rows("Concordance")
         return diagnostics.concordance(self)
 
     def plot_schoenfeld(self, ax: Any = None, *, terms: Any = None) -> Any:

@@ -8,11 +8,12 @@ import numpy as np
 from .. import _core
 from .._data.design import Column
 from .._data.limits import check_rows
-from .._data.sample import Rows
+from .._data.sample import Clusters, Rows
 from .._types import Flags, Floats
 
 if TYPE_CHECKING:
     from .._core import _Evaluation, _Maximum
+    from .prediction import Estimates
 
 
 class Inputs(NamedTuple):
@@ -41,6 +42,33 @@ class Likelihood:
     ) -> tuple["_Maximum", list[int], "_Evaluation | None"]:
         """The maximum, the columns that can be estimated, and the evaluation at zero if it was made."""
         return _core.fit([(self.core, list(range(self.size)))], init, max_iter, firth)
+
+    def fit_within(
+        self,
+        start: Floats,
+        free: Sequence[int],
+        estimable: Sequence[int],
+        max_iter: int,
+        firth: bool,
+    ) -> "_Maximum":
+        parts = [(self.core, list(range(self.size)))]
+        return _core.fit_within(parts, start, free, estimable, max_iter, firth)
+
+    def evaluate(self, coef: Floats, weights: Floats | None = None) -> "_Evaluation":
+        """Each time's terms are multiplied by any `weights`, which are at `rows.times`."""
+        return self.core.evaluate(coef, weights)
+
+    def score_variance(self, coef: Floats, clusters: Clusters) -> Floats:
+        self.check_room(0, 1)
+        return self.core.score_variance(coef, clusters)
+
+    def baseline(self, estimates: "Estimates", method: str, start: float) -> _core.Baseline:
+        self.check_room(estimates.clusters is not None, 4)
+        return _core.Baseline(self.core, self.rows.times, estimates, method, start)
+
+    def unweighted_exits(self) -> tuple[Rows, Flags | None]:
+        """Rows with the data's risk sets but no weights, and which of them end at a real exit."""
+        return self.rows._replace(weight=None), None
 
     def check_room(self, by_row: int, by_time: int) -> None:
         """For work that holds so many vectors of covariates for each row and each event time."""

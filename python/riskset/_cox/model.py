@@ -7,8 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from .._data.newdata import Coder
 from .._data.read import Covariates, read_regression
 from .._data.sample import Sample
+from .._data.table import is_dask
 from .._data.varying import at_event_times, time_function
 from .._errors import DataError, check_choice, check_count, is_number, quoted
 from .._model import Model
@@ -62,6 +64,10 @@ class CoxModel(Model):
 
     def fit(self, data: Data) -> CoxFit:
         """Maximise the partial likelihood."""
+        if self._takes_dask and is_dask(data):
+            from .._dask import cox
+
+            return cox.fit(self, data)._announced()
         return self._fit_quietly(*self._read(data))._announced()
 
     def _read(self, data: Data) -> tuple[Sample, Covariates]:
@@ -80,11 +86,14 @@ class CoxModel(Model):
     def _likelihood(self, sample: Sample, covariates: Covariates) -> Likelihood:
         return Likelihood(self._inputs(sample, covariates))
 
-    def _inputs(self, sample: Sample, covariates: Covariates) -> Inputs:
+    def _require_events(self, sample: Sample) -> None:
         if not sample.rows.event.any():
             raise DataError(
                 f"{self._no_events()}, so there is nothing to fit. Check how it is coded."
             )
+
+    def _inputs(self, sample: Sample, covariates: Covariates) -> Inputs:
+        self._require_events(sample)
         design = covariates.coder.design
         at_times = {
             text: at_event_times(time_function(code, covariates.coder.scope), text, sample.rows)
@@ -99,7 +108,10 @@ class CoxModel(Model):
         return Inputs(sample.rows, covariates.columns, covariates.offset, _TIES[self.ties], varying)
 
     def _fit_quietly(self, sample: Sample, covariates: Covariates) -> CoxFit:
-        names, likelihood = covariates.coder.design.names, self._likelihood(sample, covariates)
+        return self._maximised(sample, covariates.coder, self._likelihood(sample, covariates))
+
+    def _maximised(self, sample: Sample, coder: Coder, likelihood: Likelihood) -> CoxFit:
+        names = coder.design.names
         try:
             estimates = likelihood.fit(self._start(names), self.max_iter, self.firth)
         except OverflowError:
@@ -107,7 +119,7 @@ class CoxModel(Model):
                 f"The likelihood overflows. Rescale the largest of {quoted(names)}, and check any "
                 "weights, offset and `init`."
             ) from None
-        return self._fit_type(self, sample, covariates.coder, likelihood, estimates)
+        return self._fit_type(self, sample, coder, likelihood, estimates)
 
     def _start(self, names: Sequence[str]) -> list[float] | None:
         if isinstance(self.init, Mapping):
@@ -158,3 +170,5 @@ class CoxPH(CoxModel):
     max_iter: int = 50
     init: Sequence[float] | Mapping[str, float] | None = field(default=None, hash=False)
     firth: bool = False
+
+    _takes_dask = True

@@ -24,7 +24,7 @@ from .._data.grouping import Keys
 from .._data.limits import check_memory
 from .._data.outcome import as_time, snapped
 from .._data.sample import Clusters, Rows, Sample
-from .._errors import DataError, check_choice, show
+from .._errors import DataError, check_choice, show, warn
 from .._results import critical_z
 from .._types import Array, Codes, Data, Floats
 
@@ -94,9 +94,14 @@ class Predictor:
 
     @cached_property
     def core(self) -> _core.Baseline:
-        self.fit._likelihood.check_room(self.fit._clusters is not None, 4)
-        cox, times = self.fit._likelihood.core, self.rows.times
-        return _core.Baseline(cox, times, self.estimates, self.method, self.start)
+        return self.fit._likelihood.baseline(self.estimates, self.method, self.start)
+
+    def warn_if_no_errors(self, what: str) -> None:
+        if self.fit._sample.is_pooled and self.estimates.clusters is not None:
+            warn(
+                f"Robust errors of {what} would take a pass over the Dask DataFrame for each curve, "
+                "so they are NaN. A fit with robust=False gives model-based ones."
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "core"}
@@ -159,6 +164,7 @@ class Predictor:
         new, path = self.fit._coder.read_paths(
             newdata, id, model._request.formula, model.time_tolerance
         )
+        self.warn_if_no_errors("curves along a path")
         start, stop = self.snapped(path.start), self.snapped(path.stop)
         codes, levels = path.subjects.codes, path.subjects.levels
         ends = np.tile([np.inf, -np.inf], (len(levels), 1))
@@ -175,10 +181,10 @@ class Predicted:
         self, predictor: Predictor, subjects: Subjects, projected: Floats | None = None
     ) -> None:
         self.core = _core.Predicted(predictor.core, subjects, projected)
-        self._made_from = predictor, subjects._replace(columns=())
+        self.predictor, self._subjects = predictor, subjects._replace(columns=())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Predicted, (*self._made_from, self.core.projected())
+        return Predicted, (self.predictor, self._subjects, self.core.projected())
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,7 +227,7 @@ class CoxCurves(Source):
     def grid(self) -> tuple[Floats, list[Floats], Codes]:
         """Exit times with their counts, and each curve's range of them."""
         rows, continued = self.follow_up
-        bounds, (time, _, _, *counts) = _core.product_limit(rows, True, None, continued)
+        bounds, (time, _, _, *counts) = self.sample.product_limit(rows, True, None, continued)
         if self.ends is not None:
             ranges = np.maximum.accumulate(np.searchsorted(time, self.ends, side="right"), axis=1)
         else:
@@ -290,4 +296,5 @@ class CoxCurves(Source):
         return last if self.ends is None else np.minimum(self.ends[:, 1], time[-1])
 
     def areas(self, tau: float) -> Areas:
+        self.predicted.predictor.warn_if_no_errors("restricted means")
         return Areas(*self.core.areas(tau).reshape(-1, 3).T.copy())

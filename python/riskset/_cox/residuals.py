@@ -5,26 +5,24 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._errors import check_choice
 from .._types import Floats
 
 if TYPE_CHECKING:
     from .fit import CoxFit
 
-_BY_ROW = ("martingale", "deviance", "cox-snell")
-_BY_COEFFICIENT = ("score", "dfbeta", "dfbetas")
-_BY_EVENT = ("schoenfeld", "scaled-schoenfeld")
+BY_ROW = ("martingale", "deviance", "cox-snell")
+BY_COEFFICIENT = ("score", "dfbeta", "dfbetas")
+BY_EVENT = ("schoenfeld", "scaled-schoenfeld")
 
 
 def of_kind(fit: "CoxFit", kind: str) -> pd.Series | pd.DataFrame:
-    check_choice("kind", kind, (*_BY_ROW, *_BY_COEFFICIENT, *_BY_EVENT))
     placement, core, cov = fit._sample.placement, fit._likelihood.core, fit._maximum["cov"]
-    if kind in _BY_ROW:
+    if kind in BY_ROW:
         return placement.series(
             from_expected(kind, fit._sample.rows.event, core.expected_events(fit._coef)), kind
         )
     fit._likelihood.check_room(2, 2)
-    if kind in _BY_EVENT:
+    if kind in BY_EVENT:
         rows, values = core.schoenfeld_residuals(fit._coef)
         values = values.reshape(len(rows), len(cov))
         if kind == "scaled-schoenfeld":
@@ -33,13 +31,20 @@ def of_kind(fit: "CoxFit", kind: str) -> pd.Series | pd.DataFrame:
         index = placement.index[rows if placement.kept is None else placement.kept[rows]]
     else:
         values = core.score_residuals(fit._coef).reshape(len(fit._sample), len(cov))
-        if kind != "score":
-            values = values @ (cov if kind == "dfbeta" else cov / fit.model_se.to_numpy())
-            if (weight := fit._sample.rows.weight) is not None:
-                values *= weight[:, None]
+        values = from_scores(kind, values, cov, fit._sample.rows.weight)
         values, index = placement.filled(values), placement.index.copy()
     values[:, ~fit._mask] = np.nan
     return pd.DataFrame(values, index, fit.coef.index, copy=False)
+
+
+def from_scores(kind: str, scores: Floats, cov: Floats, weight: Floats | None) -> Floats:
+    if kind == "score":
+        return scores
+    std_error = np.sqrt(np.abs(cov.diagonal()))
+    values = scores @ (cov if kind == "dfbeta" else cov / np.where(std_error > 0, std_error, 1))
+    if weight is not None:
+        values *= weight[:, None]
+    return values
 
 
 def from_expected(kind: str, event: np.ndarray, expected: Floats) -> Floats:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .. import _core
 from .._data.limits import MAX_GROUPS, check_rows
-from .._data.read import read_groups, refuse_regression_terms
+from .._data.read import refuse_regression_terms
 from .._data.sample import Clusters, Sample
 from .._errors import DataError, FormulaError, check_choice, is_number, listing, quoted, warn
 from .._model import Fit, Model
@@ -37,6 +37,7 @@ class LogRank(Model):
     gamma: float = 0
 
     _variance: ClassVar[str] = "hypergeometric"
+    _takes_dask = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -74,6 +75,22 @@ class LogRank(Model):
             rows, group, groups, (self.weighting, self.rho, self.gamma), clusters
         )
 
+    def _of_all(self, sample: Sample, clusters: Clusters | None) -> tuple[list[Floats], Floats]:
+        assert sample.groups.codes is not None
+        return self._sums(sample, None, sample.groups.codes, len(sample.groups), clusters)
+
+    def _of_pairs(self, sample: Sample, clusters: Clusters | None) -> tuple[list[Floats], Floats]:
+        """The score of each pair of groups on its own rows, and its variance."""
+        groups, scores, variances = sample.groups, [], []
+        members = [np.flatnonzero(groups.codes == group) for group in range(len(groups))]
+        for first, second in itertools.combinations(members, 2):
+            rows = np.concatenate([first, second])
+            group = np.repeat(np.arange(2, dtype=np.uint32), [len(first), len(second)])
+            sums, variance = self._sums(sample, rows, group, 2, clusters and clusters.take(rows))
+            scores.append(sums[2])
+            variances.append(variance)
+        return scores, np.array(variances)
+
 
 class LogRankResult(Fit[LogRank], TestResult):
     """A `TestResult` that also has the sums by group and the tests between pairs of groups.
@@ -90,8 +107,7 @@ class LogRankResult(Fit[LogRank], TestResult):
         self._model, self._sample, self._is_trend = model, sample, trend is not None
         self._clusters: Clusters | None = model._clusters(sample)
         groups = sample.groups
-        assert groups.codes is not None
-        self._sums, variance = model._sums(sample, None, groups.codes, len(groups), self._clusters)
+        self._sums, variance = sample.measured(model._of_all, self._clusters)
         score, wanted = self._sums[2], len(groups) - 1
         if trend is not None:
             scores = _trend_scores(trend, groups.keys.index())
@@ -122,20 +138,13 @@ class LogRankResult(Fit[LogRank], TestResult):
         """
         check_choice("adjust", adjust, ("holm", "bonferroni", "bh", "none", None))
         groups = self._sample.groups
-        members = [np.flatnonzero(groups.codes == group) for group in range(len(groups))]
+        sums = zip(*self._sample.measured(self._model._of_pairs, self._clusters), strict=True)
         pairs = np.array(list(itertools.combinations(range(len(groups)), 2)))
         labels = groups.keys.index().to_flat_index()
-        tests = pd.DataFrame([vars(self._between(members[a], members[b])) for a, b in pairs])
+        tests = pd.DataFrame([vars(chi_square(*_core.quadratic_form(*pair))) for pair in sums])
         tests.insert(0, "group_1", labels[pairs[:, 0]])
         tests.insert(1, "group_2", labels[pairs[:, 1]])
         return tests.assign(p_adjusted=_adjusted(tests["p_value"].to_numpy(), adjust))
-
-    def _between(self, first: Array, second: Array) -> TestResult:
-        rows = np.concatenate([first, second])
-        group = np.repeat(np.arange(2, dtype=np.uint32), [len(first), len(second)])
-        clusters = self._clusters and self._clusters.take(rows)
-        sums, variance = self._model._sums(self._sample, rows, group, 2, clusters)
-        return chi_square(*_core.quadratic_form(sums[2], variance))
 
     def _report(self) -> Report:
         model = self._model
@@ -220,7 +229,7 @@ def logrank_test(
 
 
 def read_comparison(model: LogRank, data: Data) -> Sample:
-    sample = read_groups(model._request, data)
+    sample = model._read_groups(data)
     groups, names = len(sample.groups), quoted(sample.groups.keys.columns)
     if groups < 2:
         raise DataError(f"{names} has one group in the rows used. A test needs two or more.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from .. import _core
 from .._data.limits import check_rows
 from .._data.outcome import as_time
-from .._data.read import read_groups, refuse_regression_terms
+from .._data.read import refuse_regression_terms
 from .._data.sample import Clusters, Rows, Sample
 from .._errors import check_choice, show, warn
 from .._model import Fit, Model
@@ -46,7 +46,7 @@ class ProductLimit(Source):
 
     def steps_with(self, clusters: Clusters | None) -> Steps:
         check_rows(len(self.sample))
-        bounds, columns = _core.product_limit(
+        bounds, columns = self.sample.product_limit(
             self.rows, self.native == "hazard", clusters, self.continued
         )
         time, estimate, std_error = (columns.pop(0) for _ in range(3))
@@ -60,7 +60,8 @@ class ProductLimit(Source):
     def areas(self, tau: float) -> Areas:
         steps = self.steps
         survival = rescaled(steps.estimate, self.native, "survival")
-        variances = _core.area_variances(self.rows, self.native == "hazard", self.clusters, tau)
+        work = partial(_area_variances, self.native == "hazard", tau)
+        variances = self.sample.measured(work, self.clusters)[1]
         return Areas(_core.restricted_mean(steps.bounds, steps.time, survival, tau), *variances)
 
     def check_for_early_zero(self) -> None:
@@ -71,6 +72,13 @@ class ProductLimit(Source):
                 f"The risk set empties before later entries{self.naming(stuck)}, so the curve falls "
                 "to 0 and stays there. Use `start_time` to begin where enough subjects are at risk."
             )
+
+
+def _area_variances(
+    of_hazard: bool, tau: float, sample: Sample, clusters: Clusters | None
+) -> tuple[None, Floats]:
+    rows = sample.rows.within(sample.groups)
+    return None, np.array(_core.area_variances(rows, of_hazard, clusters, tau))
 
 
 class CurvesFit(Fit["CurveModel"], Curves):
@@ -94,6 +102,7 @@ class CurvesFit(Fit["CurveModel"], Curves):
         if self._scale != "survival":
             raise ValueError("Pseudo-values come from KaplanMeier or AalenJohansen.")
         sample, model = self._sample, self._model
+        sample.require_rows("A table of pseudo-values")
         rows, zeros = sample.rows.within(sample.groups), np.zeros(len(sample), np.uint32)
         moves = Moves(
             rows, 2, zeros, zeros + 1, np.tile([1.0, 0.0], rows.strata), np.zeros(len(sample))
@@ -114,7 +123,7 @@ class CurvesFit(Fit["CurveModel"], Curves):
             model.conf_level,
             rows.times,
             0.0,
-            rows,
+            sample,
             model._clusters(sample),
             windows(rows, sample.start_time, bandwidth),
         )
@@ -189,7 +198,7 @@ class CurveModel(GroupedModel):
 
     def fit(self, data: Data) -> CurvesFit:
         """Estimate a curve for each group."""
-        sample = read_groups(self._request, data)
+        sample = self._read_groups(data)
         source = self._source_type(sample)(
             sample.groups.keys,
             self._native,
@@ -204,6 +213,9 @@ class CurveModel(GroupedModel):
             warn(f"{self._no_events()}, so the curves are flat. Check how the event is coded.")
         elif sample.rows.entry is not None and self._native == "survival":
             source.check_for_early_zero()
+        if sample.is_pooled:
+            # Robust errors need the workers, which may be gone when the table is asked for.
+            source.fresh_steps()
         return self._fit_type(self, source)
 
 
@@ -227,6 +239,7 @@ class KaplanMeier(CurveModel):
     _variance = "Greenwood"
     _native = "survival"
     _conf_types = CONF_TYPES
+    _takes_dask = True
 
 
 @dataclass(frozen=True, repr=False)
@@ -248,3 +261,4 @@ class NelsonAalen(CurveModel):
     _variance = "Aalen"
     _native = "hazard"
     _conf_types = ("log", "plain")
+    _takes_dask = True

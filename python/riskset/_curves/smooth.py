@@ -1,13 +1,14 @@
 """The kernel-smoothed hazard."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from .. import _core
 from .._data.limits import check_memory
 from .._data.outcome import as_time
-from .._data.sample import Clusters, Rows
+from .._data.sample import Clusters, Rows, Sample
 from .._errors import DataError
 from .._types import Array, Floats
 from .source import Source, Steps
@@ -32,9 +33,19 @@ def windows(rows: Rows, start_time: float | None, bandwidth: float | None) -> Fl
     return np.column_stack([np.full(rows.strata, width), first, last])
 
 
+def _smoothed(
+    windows: list[list[float]],
+    points: list[tuple[int, float]],
+    sample: Sample,
+    clusters: Clusters | None,
+) -> tuple[Floats, Floats]:
+    values = _core.smoothed_hazard(sample.rows.within(sample.groups), clusters, windows, points)
+    return values[::2].copy(), values[1::2].copy()
+
+
 @dataclass(frozen=True, eq=False)
 class Smoothed(Source):
-    rows: Rows
+    sample: Sample
     clusters: Clusters | None
     windows: Floats
 
@@ -47,11 +58,8 @@ class Smoothed(Source):
         """`times` has a row for each curve."""
         check_memory(200.0 * times.size, f"{times.size:,} smoothed values", "Ask for fewer times.")
         points = [(curve, time) for curve, own in enumerate(times.tolist()) for time in own]
-        estimate, std_error = (
-            _core.smoothed_hazard(self.rows, self.clusters, self.windows.tolist(), points)
-            .reshape(-1, 2)
-            .T.copy()
-        )
+        work = partial(_smoothed, self.windows.tolist(), points)
+        estimate, std_error = self.sample.measured(work, self.clusters, np.hypot)
         # A hazard of zero has no limits on the log scale.
         return estimate, np.where(estimate == 0, 0.0, std_error)
 

@@ -11,10 +11,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from .. import _core
 from .._errors import DataError
+from .._types import Array
 from .expression import Bound
 from .factors import (
     CategoricalFactor,
@@ -111,6 +113,17 @@ class Design:
         if len(columns) > 1:
             return [(_core.combine(columns, [1.0] * len(columns), len(frame)), None)]
         return columns[0] if columns else None
+
+
+def columns_on_rows(columns: Sequence[Column], rows: Array) -> list[Column]:
+    chosen = rows.astype(np.uint32)
+    # Parts share their lookups, and so can the copies.
+    lookups = {id(None): chosen}
+    for column in columns:
+        lookups |= {
+            id(at): at[chosen] for _, at in column if at is not None and id(at) not in lookups
+        }
+    return [[(values, lookups[id(lookup)]) for values, lookup in column] for column in columns]
 
 
 def learn_design(

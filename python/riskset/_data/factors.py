@@ -164,27 +164,45 @@ def learn_factor(
         return NumericFactor(expression), {None: column_part(expression.columns[0], frame)}
     state: dict[str, Any] = {}
     values = expression.evaluate(frame, scope, state)
-    plain = getattr(values, "__wrapped__", values)
-    if not isinstance(plain, dict | pd.DataFrame) and getattr(plain, "ndim", 1) != 2:
-        column = normalised(expression.one_column(values, frame))
-        is_declared = isinstance(values, Categories) or isinstance(
-            column.dtype, pd.CategoricalDtype
-        )
-        if is_declared or not (holds_numbers(column) or column.dtype.kind in "Mc"):
-            found = labels_of(expression, frame, scope, values)
-            if not is_declared and looks_numeric(found.levels):
-                raise text_error(
-                    column, expression.text, f". For categories, write C({expression.text})"
-                )
-            contrasts = _contrasts(values, found.levels, expression.text)
-            factor = CategoricalFactor(
-                expression.text, (expression,), found.levels, contrasts, state
+    if (column := _column_of_labels(expression, values, frame)) is not None:
+        found = labels_of(expression, frame, scope, values)
+        if not _is_declared(values, column) and looks_numeric(found.levels):
+            raise text_error(
+                column, expression.text, f". For categories, write C({expression.text})"
             )
-            return factor, found.codes
+        contrasts = _contrasts(values, found.levels, expression.text)
+        factor = CategoricalFactor(expression.text, (expression,), found.levels, contrasts, state)
+        return factor, found.codes
     parts = _numeric_parts(expression, values, frame)
     metadata = getattr(values, "__formulaic_metadata__", None)
     spare = metadata.drop_field if metadata and metadata.spans_intercept else None
     return NumericFactor(expression, tuple(parts), spare if spare in parts else None, state), parts
+
+
+def levels_in(expression: Bound, frame: Frame, scope: Mapping[str, Any]) -> Labels | None:
+    """Checks a factor as far as some of the rows allow. None if it is numeric."""
+    if expression.is_array_of(frame):
+        column_part(expression.columns[0], frame)
+        return None
+    values = expression.evaluate(frame, scope)
+    if _column_of_labels(expression, values, frame) is not None:
+        return labels_of(expression, frame, scope, values)
+    _numeric_parts(expression, values, frame)
+    return None
+
+
+def _column_of_labels(expression: Bound, values: Any, frame: Frame) -> pd.Series | None:
+    plain = getattr(values, "__wrapped__", values)
+    if isinstance(plain, dict | pd.DataFrame) or getattr(plain, "ndim", 1) == 2:
+        return None
+    column = normalised(expression.one_column(values, frame))
+    if _is_declared(values, column) or not (holds_numbers(column) or column.dtype.kind in "Mc"):
+        return column
+    return None
+
+
+def _is_declared(values: Any, column: pd.Series) -> bool:
+    return isinstance(values, Categories) or isinstance(column.dtype, pd.CategoricalDtype)
 
 
 def _contrasts(values: Any, levels: pd.Index, text: str) -> Any:

@@ -1,13 +1,14 @@
 """The columns that a model uses, on the rows that are still in."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from .. import _core
-from .._errors import DataError, listing, name_rows
+from .._errors import SHOWN, DataError, listing, name_labels, name_rows
 from .._types import Array, Codes, Flags
 from .columns import NATIVE, normalised
 from .table import Table
@@ -21,8 +22,25 @@ class LeaveOut(Exception):
     Starting again means that levels, knots and merged times depend on the final rows alone.
     """
 
-    def __init__(self, rows: Flags, reason: str, missing: bool = False, warning: str = "") -> None:
-        self.rows, self.reason, self.missing, self.warning = rows, reason, missing, warning
+    def __init__(
+        self, rows: Flags, reason: str, missing: bool = False, events: float | None = None
+    ) -> None:
+        """`events` are those lost with rows that have no time at risk."""
+        self.rows, self.reason, self.missing, self.events = rows, reason, missing, events
+
+
+@dataclass(frozen=True)
+class Omission:
+    """The rows left out for one reason."""
+
+    reason: str
+    missing: bool
+    events: float | None
+    count: int
+    first_labels: tuple[Any, ...]
+
+    def where(self) -> str:
+        return name_labels(self.first_labels, self.count)
 
 
 class Frame:
@@ -97,6 +115,12 @@ class Frame:
                 return work()
             except LeaveOut as request:
                 self.leave_out(request)
+
+    def omissions(self) -> list[Omission]:
+        return [
+            Omission(why.reason, why.missing, why.events, len(at), tuple(self.index[at[:SHOWN]]))
+            for at, why in self.left_out
+        ]
 
     def dropped(self) -> tuple[Codes, "pd.Categorical[str]"]:
         """The positions of the rows left out, in the table's order, and the reasons."""

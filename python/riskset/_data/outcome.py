@@ -12,7 +12,7 @@ from .._errors import DataError, counted, listing, show
 from .._types import Array, Flags, Floats
 from .columns import Labels, holds_numbers, labels, looks_numeric, normalised, numbers, text_error
 from .expression import Bound
-from .frame import Frame, LeaveOut
+from .frame import Frame, LeaveOut, Omission
 from .grouping import labels_of
 from .sample import Rows
 
@@ -60,6 +60,13 @@ class Outcome:
                 "origin use Surv(start, stop, event)."
             )
             frame.refuse(self.stop.text, stop, stop < 0, "is negative", step)
+        self.check_times(frame, rows, tolerance, start_time)
+        return rows, entered
+
+    def check_times(
+        self, frame: Frame, rows: Rows, tolerance: float, start_time: float | None
+    ) -> None:
+        times, entry, exit_ = rows[:3]
         if entry is not None and (entry >= exit_).any():
             self._handle_empty_intervals(frame, rows, entry > exit_, entry == exit_)
         if start_time is not None:
@@ -68,7 +75,6 @@ class Outcome:
             )
             if early.any():
                 raise LeaveOut(early, "ended before start_time")
-        return rows, entered
 
     def _is_transition(self, entered: Labels, frame: Frame) -> Flags:
         assert self.event is not None
@@ -105,13 +111,15 @@ class Outcome:
                 f"`{start}` equals `{stop}` in {frame.rows(moves)}, which would change state in no "
                 "time. Move such a stop a little later, or record one direct transition."
             )
-        lost = counted(rows.total(empty & rows.event), "event")
-        warning = (
-            f"Left out {counted(empty.sum(), 'row')} with no time at risk, where `{start}` equals "
-            f"`{stop}` ({frame.rows(empty)}), and with them {lost}. To keep such a row, move its "
-            "stop a little later."
+        raise LeaveOut(empty, "start equals stop", events=rows.total(empty & rows.event))
+
+    def warning_of(self, empty: Omission) -> str:
+        assert self.start is not None and empty.events is not None
+        return (
+            f"Left out {counted(empty.count, 'row')} with no time at risk, where `{self.start.text}` "
+            f"equals `{self.stop.text}` ({empty.where()}), and with them "
+            f"{counted(empty.events, 'event')}. To keep such a row, move its stop a little later."
         )
-        raise LeaveOut(empty, "start equals stop", warning=warning)
 
     def read_flags(self, flags: Bound | None, frame: Frame, scope: Mapping[str, Any]) -> Flags:
         if flags is None:

@@ -10,10 +10,10 @@ from .. import _core
 from .._errors import DataError, FormulaError, counted, join, quoted, warn
 from .._types import Array, Data, Flags
 from .columns import Labels
-from .design import Column, learn_design
+from .design import Column, columns_on_rows, learn_design
 from .expression import Bound, Expression
 from .formula import Formula, Scope, special
-from .frame import Frame, LeaveOut
+from .frame import Frame, LeaveOut, Omission
 from .grouping import UNGROUPED, group_rows, labels_of
 from .limits import check_rows
 from .newdata import Coder
@@ -50,6 +50,12 @@ class Request:
     # Rows of the table to leave out, and why.
     excluded: tuple[Flags, str] | None = None
 
+    def of_outcomes(self) -> "Request":
+        formula = replace(
+            self.formula, terms=(), strata=(), offsets=(), cluster=None, is_open=False
+        )
+        return replace(self, formula=formula, cluster=None)
+
 
 @dataclass(frozen=True)
 class Covariates:
@@ -60,21 +66,12 @@ class Covariates:
     coder: Coder
 
     def take(self, rows: Array) -> "Covariates":
-        chosen = rows.astype(np.uint32)
-        # Parts share their lookups, and so can the copies.
-        lookups = {id(None): chosen}
-        for column in (*self.columns, self.offset or ()):
-            lookups |= {
-                id(at): at[chosen] for _, at in column if at is not None and id(at) not in lookups
-            }
-
-        def taken(column: Column) -> Column:
-            return [(values, lookups[id(lookup)]) for values, lookup in column]
-
+        taken = columns_on_rows([*self.columns, *([self.offset] if self.offset else [])], rows)
+        offset = taken.pop() if self.offset else None
         coder = replace(
             self.coder, retained={name: c.iloc[rows] for name, c in self.coder.retained.items()}
         )
-        return Covariates(list(map(taken, self.columns)), self.offset and taken(self.offset), coder)
+        return Covariates(taken, offset, coder)
 
     def with_terms(self, terms: Sequence[tuple[str, ...]]) -> "Covariates":
         design = self.coder.design
@@ -86,22 +83,21 @@ class Covariates:
 
 def read_groups(request: Request, data: Data) -> Sample:
     """For curves and tests, whose right side lists the grouping columns."""
-    reader = _Reader(request, data)
-    groups = [reader.factors[f.text] for f in reader.formula.factors() if not special(f)]
+    reader = Reader(request, data)
+    groups = reader.groups()
     return reader.finish(lambda: reader.sample(groups))
 
 
 def read_outcomes(request: Request, data: Data) -> Sample:
     """The left side alone, and silently, for what must be known of a history before the rest is read."""
-    formula = replace(request.formula, terms=(), strata=(), offsets=(), cluster=None, is_open=False)
-    reader = _Reader(replace(request, formula=formula, cluster=None), data)
+    reader = Reader(request.of_outcomes(), data)
     return reader.frame.settle(lambda: reader.sample(()))
 
 
 def read_regression(
     request: Request, data: Data, quietly: bool = False
 ) -> tuple[Sample, Covariates]:
-    reader = _Reader(request, data)
+    reader = Reader(request, data)
 
     def build() -> tuple[Sample, Covariates]:
         sample = reader.sample(())
@@ -110,7 +106,7 @@ def read_regression(
     return reader.frame.settle(build) if quietly else reader.finish(build)
 
 
-class _Reader:
+class Reader:
     def __init__(self, request: Request, data: Data) -> None:
         table = Table(data)
         self.request, self.scope = request, request.scope
@@ -164,36 +160,44 @@ class _Reader:
             if formula.kind == "Interval" and used.count(name) == ends.count(name)
         ]
         check_rows(table.length(used[0]))
+        self.used = used
         self.frame = Frame(table, used, request.excluded and LeaveOut(*request.excluded), optional)
 
+    def groups(self) -> list[Bound]:
+        return [self.factors[f.text] for f in self.formula.factors() if not special(f)]
+
     def finish(self, build: Callable[[], Result]) -> Result:
-        frame = self.frame
-        result = frame.settle(build)
-        if missing := self._missing_rows():
-            warn(f"Left out {missing}. `dropped` lists them.")
-        for message in dict.fromkeys([*(why.warning for _, why in frame.left_out), *frame.doubts]):
-            if message:
-                warn(message)
+        result = self.frame.settle(build)
+        if self.frame.left_out:
+            self.warn_of(self.frame.omissions())
+        for message in dict.fromkeys(self.frame.doubts):
+            warn(message)
         return result
 
-    def _missing_rows(self) -> str:
-        missing = [(rows, why) for rows, why in self.frame.left_out if why.missing]
-        if not missing:
-            return ""
-        reasons = join(f"{why.reason} ({self.frame.table_rows(rows)})" for rows, why in missing)
-        return f"{counted(sum(len(rows) for rows, _ in missing), 'row')}: {reasons}"
+    def warn_of(self, omissions: Sequence[Omission]) -> None:
+        if missing := _missing_rows(omissions):
+            warn(f"Left out {missing}. `dropped` lists them.")
+        for omission in omissions:
+            if omission.events is not None:
+                warn(self.outcome.warning_of(omission))
 
-    def sample(self, groups: Sequence[Bound]) -> Sample:
-        frame, request = self.frame, self.request
-        if request.missing == "raise" and (missing := self._missing_rows()):
+    def check_omissions(self, omissions: Sequence[Omission], rows_left: int) -> None:
+        if self.request.missing == "raise" and (missing := _missing_rows(omissions)):
             raise DataError(f'Cannot use {missing}. Fill those values in, or use missing="drop".')
-        if not len(frame):
-            reasons = join(f"{why.reason} ({counted(len(r), 'row')})" for r, why in frame.left_out)
+        if not rows_left:
+            reasons = join(f"{left.reason} ({counted(left.count, 'row')})" for left in omissions)
             raise DataError(
                 f"Every row was left out: {reasons}. Check those columns."
                 if reasons
                 else "The data have no rows. Check any filter that made them."
             )
+
+    def sample(self, groups: Sequence[Bound]) -> Sample:
+        self.check_omissions(self.frame.omissions(), len(self.frame))
+        return self._sample(groups)
+
+    def _sample(self, groups: Sequence[Bound]) -> Sample:
+        frame, request = self.frame, self.request
         outcome, kind, entered = self.outcome, self.formula.kind, None
         weight, freq = outcome.read_weights(frame)
         extras: dict[str, Array] = {}
@@ -285,6 +289,14 @@ class _Reader:
                 "known while the row is at risk; the estimates will be badly biased. For an effect "
                 "that changes with time, use tt(), as in `age + tt(age, log)`."
             )
+
+
+def _missing_rows(omissions: Sequence[Omission]) -> str:
+    missing = [left for left in omissions if left.missing]
+    if not missing:
+        return ""
+    reasons = join(f"{left.reason} ({left.where()})" for left in missing)
+    return f"{counted(sum(left.count for left in missing), 'row')}: {reasons}"
 
 
 def refuse_regression_terms(formula: Formula, user: str) -> None:

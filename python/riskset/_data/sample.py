@@ -1,9 +1,9 @@
 """Validated arrays and their labels: all that an estimator sees of the user's table."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from .._errors import listing, name_rows
 from .._types import Array, Codes, Flags, Floats
 from .columns import Labels
 from .grouping import UNGROUPED, Grouping
+
+Result = TypeVar("Result")
 
 
 class Rows(NamedTuple):
@@ -69,6 +71,8 @@ class Clusters(NamedTuple):
     size: int
     # Whether the copies that `freq` stands for share their row's cluster.
     hold_copies: bool
+    # In place of `scale`, for rows that have no weight in the risk sets.
+    scales: Floats | None = None
 
     def scale(self, rows: Rows) -> Floats:
         """What each row's influence is multiplied by before it is summed within its cluster."""
@@ -84,7 +88,10 @@ class Clusters(NamedTuple):
         return np.array(sums, dtype=float).reshape(-1, self.size).T
 
     def take(self, rows: Array) -> "Clusters":
-        return self._replace(codes=None if self.codes is None else self.codes[rows])
+        return self._replace(
+            codes=None if self.codes is None else self.codes[rows],
+            scales=None if self.scales is None else self.scales[rows],
+        )
 
 
 @dataclass(frozen=True)
@@ -135,8 +142,44 @@ class Sample:
     # Where rows were copied into several records, the sample as it was read.
     source: "Sample | None" = None
 
+    # Whether `rows` only stand in for those of a Dask DataFrame.
+    is_pooled: ClassVar[bool] = False
+
     def __len__(self) -> int:
         return len(self.rows.exit)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self)
+
+    def dropped(self) -> pd.Series:
+        return self.placement.reasons()
+
+    def drop_counts(self) -> Mapping[Any, int]:
+        """By reason, with the commonest first."""
+        return self.dropped().value_counts().to_dict()
+
+    def require_rows(self, what: str) -> None:
+        if self.is_pooled:
+            raise ValueError(
+                f"{what} needs the rows in one place, and those of a Dask DataFrame are never "
+                "collected. Fit a sample in memory for it: data.sample(frac=0.01).compute()."
+            )
+
+    def measured(
+        self,
+        work: "Callable[[Sample, Clusters | None], tuple[Result, Floats]]",
+        clusters: Clusters | None,
+        combine: Callable[[Floats, Floats], Floats] = np.add,
+    ) -> tuple[Result, Floats]:
+        """`work` gives estimates and their uncertainty. `combine` joins that of two sets of clusters."""
+        return work(self, clusters)
+
+    def product_limit(
+        self, rows: Rows, of_hazard: bool, clusters: Clusters | None, continued: Flags | None
+    ) -> tuple[Codes, list[Floats]]:
+        """A step for each exit time of `rows`, which are some or all of the sample's."""
+        return _core.product_limit(rows, of_hazard, clusters, continued)
 
     def whose(self, rows: Array, id: Hashable) -> str:
         """Names some rows and their subjects: '`id` 4 (rows 7 and 8)'."""

@@ -1,6 +1,7 @@
 """Any supported table, seen as named pandas columns. Only the columns asked for are converted."""
 
 import difflib
+import sys
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
@@ -114,9 +115,20 @@ class Table:
         return FormulaError(f"The data have no column `{name}`. {hint}")
 
 
+def is_dask(data: Data) -> bool:
+    """Nobody can hold a Dask DataFrame without having imported its module."""
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(data, getattr(module, "DataFrame", ()))
+
+
 def _foreign_frame(data: Data) -> Any:
     import narwhals
 
+    if is_dask(data):
+        raise TypeError(
+            "This needs its rows in memory: give data.compute(), or a sample of it. A Dask DataFrame "
+            "can go to CoxPH, AndersenGill, KaplanMeier, NelsonAalen, logrank_test and predict()."
+        )
     try:
         return narwhals.from_native(data, eager_only=True)
     except TypeError:

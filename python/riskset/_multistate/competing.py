@@ -118,6 +118,7 @@ class Gray(LogRank):
     censored: Any = 0
 
     _variance = "Gray's"
+    _takes_dask = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -101,6 +101,7 @@ class AndersenGill(RecurrentCox):
 
     _title = "Andersen-Gill regression"
     _fit_type: ClassVar[type[CoxFit]] = RatesFit
+    _takes_dask = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

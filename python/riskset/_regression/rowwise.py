@@ -74,6 +74,7 @@ class RowwiseFit(RegressionFit[ModelType]):
         """
         from .._plots import regression
 
+        self._sample.require_rows("This plot")
         return regression.plot_residuals(self, kind, against, ax, terms)
 
     def plot_observed_expected(self, by: Any, ax: Any = None, **style: Any) -> "Axes":
@@ -88,6 +89,7 @@ class RowwiseFit(RegressionFit[ModelType]):
         """
         from .._plots import regression
 
+        self._sample.require_rows("This plot")
         return regression.plot_observed_expected(self, by, ax, style)
 
 

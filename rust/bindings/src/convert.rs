@@ -6,7 +6,7 @@ use pyo3::exceptions::{PyOverflowError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use riskset_core::Error;
-use riskset_core::linalg::Matrix;
+use riskset_core::linalg::{Matrix, RowMatrix};
 use riskset_core::risk::{Clusters, Rows};
 use riskset_core::table::{Column, Product};
 use riskset_core::watch::{Progress, watched};
@@ -67,6 +67,10 @@ pub fn matrix_in(array: &PyReadonlyArray2<f64>) -> Matrix {
     Matrix::from_fn(array.nrows(), array.ncols(), |i, j| array[(i, j)])
 }
 
+pub fn rows_in(array: &PyReadonlyArray2<f64>) -> PyResult<RowMatrix> {
+    Ok(RowMatrix::from_rows(array.as_slice()?, array.as_array().ncols()))
+}
+
 /// `riskset._data.sample.Rows`.
 #[derive(FromPyObject)]
 pub struct PyRows<'py> {
@@ -101,12 +105,13 @@ pub struct PyClusters<'py> {
     codes: Option<In<'py, u32>>,
     size: usize,
     hold_copies: bool,
+    scales: Option<In<'py, f64>>,
 }
 
 impl PyClusters<'_> {
     pub fn view(&self) -> PyResult<Clusters<'_>> {
         let codes = optional(&self.codes)?.map(|codes| (codes, self.size));
-        Ok(Clusters { codes, hold_copies: self.hold_copies })
+        Ok(Clusters { codes, hold_copies: self.hold_copies, scales: optional(&self.scales)? })
     }
 
     pub fn view_if_any<'a>(clusters: &'a Option<Self>) -> PyResult<Option<Clusters<'a>>> {

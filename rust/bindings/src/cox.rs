@@ -11,7 +11,7 @@ use riskset_core::table::Column;
 
 use crate::convert::{
     In, Out, OutMatrix, PyClusters, PyColumn, PyRows, attempted, matrix_in, matrix_out, optional,
-    released, unknown, with_columns,
+    released, rows_in, unknown, with_columns,
 };
 
 #[pyclass(frozen, module = "riskset._core")]
@@ -66,15 +66,19 @@ pub struct Inputs<'py> {
     lingering: Option<(In<'py, bool>, In<'py, bool>)>,
 }
 
+pub fn ties(name: &str) -> PyResult<Ties> {
+    match name {
+        "breslow" => Ok(Ties::Breslow),
+        "efron" => Ok(Ties::Efron),
+        "discrete" => Ok(Ties::Discrete),
+        "marginal" => Ok(Ties::Marginal),
+        other => Err(unknown(other)),
+    }
+}
+
 impl Inputs<'_> {
     fn build(&self, py: Python) -> PyResult<cox::Cox> {
-        let ties = match self.ties.as_str() {
-            "breslow" => Ties::Breslow,
-            "efron" => Ties::Efron,
-            "discrete" => Ties::Discrete,
-            "marginal" => Ties::Marginal,
-            other => return Err(unknown(other)),
-        };
+        let ties = ties(&self.ties)?;
         let (rows, offset) =
             (self.rows.view()?, self.offset.as_ref().map(PyColumn::view).transpose()?);
         let offset = offset.as_deref();
@@ -132,11 +136,16 @@ pub fn fit<'py>(
     init: Option<Vec<f64>>,
     max_iterations: usize,
     firth: bool,
-) -> PyResult<(Maximum<'py>, Vec<usize>, Option<Evaluation<'py>>)> {
+) -> PyResult<Fit<'py>> {
     let joint = joint(&parts);
-    let cox::Fit { maximum, estimable, null } =
-        attempted(py, || joint.fit(Options { init: init.as_deref(), max_iterations, firth }))?;
-    Ok((Maximum::new(py, maximum), estimable, null.map(|null| Evaluation::new(py, null))))
+    attempted(py, || joint.fit(Options { init: init.as_deref(), max_iterations, firth }))
+        .map(|fit| fit_out(py, fit))
+}
+
+pub type Fit<'py> = (Maximum<'py>, Vec<usize>, Option<Evaluation<'py>>);
+
+pub fn fit_out(py: Python, cox::Fit { maximum, estimable, null }: cox::Fit) -> Fit {
+    (Maximum::new(py, maximum), estimable, null.map(|null| Evaluation::new(py, null)))
 }
 
 #[pyfunction]
@@ -161,6 +170,19 @@ impl Cox {
     #[new]
     fn new(py: Python, inputs: Inputs) -> PyResult<Self> {
         Ok(Self(Arc::new(inputs.build(py)?)))
+    }
+
+    /// With a row of `packed` for each of `rows`, which are in time order.
+    #[staticmethod]
+    fn of_packed(
+        py: Python,
+        rows: PyRows,
+        packed: PyReadonlyArray2<f64>,
+        centres: PyReadonlyArray2<f64>,
+        size: usize,
+    ) -> PyResult<Self> {
+        let (rows, packed, centres) = (rows.view()?, rows_in(&packed)?, rows_in(&centres)?);
+        Ok(Self(Arc::new(attempted(py, || cox::Cox::of_packed(&rows, packed, centres, size))?)))
     }
 
     fn evaluate<'py>(

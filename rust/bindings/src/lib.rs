@@ -8,6 +8,7 @@ mod data;
 mod huge_pages;
 mod multistate;
 mod parametric;
+mod pooled;
 mod predict;
 
 #[pyo3::pymodule]
@@ -28,6 +29,8 @@ mod _core {
     use crate::multistate::{Chain, aalen_johansen, gray_sums, state_influence};
     #[pymodule_export]
     use crate::parametric::{Forecast, Parametric, fit_additive};
+    #[pymodule_export]
+    use crate::pooled::{Part, Pooled, fit_elsewhere, fit_elsewhere_within, merge_means};
     #[pymodule_export]
     use crate::predict::{Baseline, Predicted};
 }

@@ -5,25 +5,24 @@ use std::sync::Arc;
 use numpy::{IntoPyArray, PyArrayMethods, PyReadonlyArray2};
 use pyo3::prelude::*;
 use riskset_core::cox::predict::{self, Method, NewRows, Sandwich, Shape};
-use riskset_core::linalg::RowMatrix;
 
 use crate::convert::{
     In, Out, OutMatrix, PyClusters, PyColumn, arrays, attempted, matrix_in, optional, released,
-    unknown, with_columns,
+    rows_in, unknown, with_columns,
 };
 use crate::cox::Cox;
 use crate::curves::interval;
 
 #[pyclass(frozen, module = "riskset._core")]
-pub struct Baseline(Arc<predict::Baseline>);
+pub struct Baseline(pub Arc<predict::Baseline>);
 
 /// `riskset._cox.prediction.Estimates`.
 #[derive(FromPyObject)]
 pub struct Estimates<'py> {
-    coef: Vec<f64>,
-    root: PyReadonlyArray2<'py, f64>,
-    loading: PyReadonlyArray2<'py, f64>,
-    clusters: Option<PyClusters<'py>>,
+    pub coef: Vec<f64>,
+    pub root: PyReadonlyArray2<'py, f64>,
+    pub loading: PyReadonlyArray2<'py, f64>,
+    pub clusters: Option<PyClusters<'py>>,
 }
 
 #[pymethods]
@@ -86,10 +85,7 @@ impl Predicted {
         };
         let (stratum, curve) = (optional(&subjects.stratum)?, subjects.curve.as_slice()?);
         let (baseline, curves) = (Arc::clone(&baseline.0), subjects.curves);
-        let projected = match projected {
-            Some(rows) => Some(RowMatrix::from_rows(rows.as_slice()?, rows.as_array().ncols())),
-            None => None,
-        };
+        let projected = projected.as_ref().map(rows_in).transpose()?;
         with_columns(&subjects.columns, |columns| {
             let new = NewRows { columns, stratum, curve, curves };
             released(py, || match projected {

@@ -35,6 +35,9 @@ impl Moments {
 
     pub fn add(&mut self, log_weight: f64, point: &[f64]) {
         crate::watch::spend(16 + self.mean.len());
+        if log_weight == f64::NEG_INFINITY {
+            return;
+        }
         let (log_total, [old, new]) = shares(self.log_weight, log_weight);
         if !self.variance.is_empty() {
             self.variance.iter_mut().for_each(|entry| *entry *= old);
@@ -56,7 +59,7 @@ impl Accumulator for Moments {
 }
 
 /// `total += weight * (a - b)(a - b)'`.
-fn add_square(total: &mut [f64], weight: f64, a: &[f64], b: &[f64]) {
+pub fn add_square(total: &mut [f64], weight: f64, a: &[f64], b: &[f64]) {
     crate::watch::spend(total.len());
     for (i, row) in total.chunks_exact_mut(a.len().max(1)).enumerate() {
         let factor = weight * (a[i] - b[i]);
@@ -123,17 +126,34 @@ impl<'a> State<'a> {
             add_square(&mut information, between, set.survivors, set.failing);
             of_survivors[slot] = survivors;
         }
-        self.cox.nested().gather(
-            &mut moments,
-            |sum, position| self.add_row(sum, position),
-            |sum, slot| {
-                let (log_risk, mean) = self.means.survivors(slot);
-                let weight = of_survivors[slot] * (sum.log_weight - log_risk).exp();
-                add_scaled(&mut information, weight, &sum.variance);
-                add_square(&mut information, weight, &sum.mean, mean);
-            },
-        );
-        let entry = |i: usize, j: usize| information[i.max(j) * columns + i.min(j)];
-        Evaluation { information: Matrix::from_fn(columns, columns, entry), ..total }
+        add_survivors(self.cox, &self.predictor, &self.means, &of_survivors, &mut information);
+        Evaluation { information: symmetric(&information, columns), ..total }
     }
+}
+
+/// Adds each slot's weight times the variance of its survivors, or these rows' share of that.
+pub fn add_survivors(
+    cox: &Cox,
+    predictor: &[f64],
+    means: &Means,
+    weights: &[f64],
+    total: &mut [f64],
+) {
+    cox.nested().gather(
+        &mut Moments::with_variance(cox.covariates.columns()),
+        |sum, at| sum.add(predictor[at] + cox.sets.mass(at).ln(), cox.covariates.row(at)),
+        |sum, slot| {
+            if sum.log_weight != f64::NEG_INFINITY {
+                let (log_risk, mean) = means.survivors(slot);
+                let weight = weights[slot] * (sum.log_weight - log_risk).exp();
+                add_scaled(total, weight, &sum.variance);
+                add_square(total, weight, &sum.mean, mean);
+            }
+        },
+    );
+}
+
+/// The matrix that has the lower triangle of these row-major values.
+pub fn symmetric(values: &[f64], columns: usize) -> Matrix {
+    Matrix::from_fn(columns, columns, |i, j| values[i.max(j) * columns + i.min(j)])
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::linalg::RowMatrix;
+use crate::linalg::{RowMatrix, add_scaled};
 use crate::parallel::{self, ScatteredNumbers};
 use crate::risk::RiskSets;
 use crate::table::{Column, TILE};
@@ -35,6 +35,18 @@ pub fn pack(sets: &RiskSets, columns: &[&dyn Column]) -> (RowMatrix, RowMatrix) 
         centre_strata(sets, &mut packed, &mut centres);
     }
     (packed, centres)
+}
+
+/// The rows by position, less the given centre of their stratum.
+pub fn pack_about(sets: &RiskSets, columns: &[&dyn Column], centres: &RowMatrix) -> RowMatrix {
+    if columns.is_empty() {
+        return RowMatrix::zeros(sets.rows(), 0);
+    }
+    let mut packed = scatter(sets, columns, &vec![0.0; columns.len()]);
+    for (position, stratum) in sets.with_strata(0..sets.rows()) {
+        add_scaled(packed.row_mut(position), -1.0, centres.row(stratum));
+    }
+    packed
 }
 
 fn scatter(sets: &RiskSets, columns: &[&dyn Column], centre: &[f64]) -> RowMatrix {

@@ -33,11 +33,42 @@ fn write(out: &mut [f64], log_risks: [f64; 2], survivors: &[f64], failing: &[f64
 }
 
 impl Means {
-    pub fn zeros(slots: usize, columns: usize) -> Self {
+    pub(super) fn zeros(slots: usize, columns: usize) -> Self {
         Self { values: vec![0.0; slots * 2 * (columns + 1)], columns }
     }
 
-    pub fn new(cox: &Cox, coefficients: &[f64]) -> Self {
+    pub fn from_values(values: Vec<f64>, columns: usize) -> Self {
+        Self { values, columns }
+    }
+
+    pub fn values(&self) -> &[f64] {
+        &self.values
+    }
+
+    pub fn columns(&self) -> usize {
+        self.columns
+    }
+
+    pub fn slots(&self) -> usize {
+        self.values.len() / self.size()
+    }
+
+    /// Takes in the [`Self::values`] of other rows at the same slots.
+    pub fn merge(&mut self, other: &[f64]) {
+        let (size, columns) = (self.size(), self.columns);
+        for (own, other) in self.values.chunks_exact_mut(size).zip(other.chunks_exact(size)) {
+            crate::watch::spend(32 + size);
+            for kind in (0..2).filter(|&kind| other[kind] != f64::NEG_INFINITY) {
+                let (log_total, shares) = shares(own[kind], other[kind]);
+                own[kind] = log_total;
+                for at in 2 + kind * columns..2 + (kind + 1) * columns {
+                    own[at] = between(own[at], other[at], shares);
+                }
+            }
+        }
+    }
+
+    pub(super) fn new(cox: &Cox, coefficients: &[f64]) -> Self {
         let mut means = Self::of_rows_at_risk(cox, coefficients);
         if let Some(lingering) = &cox.lingering {
             lingering.merge_into(cox, coefficients, &mut means, |_, _, _| {});
@@ -46,7 +77,7 @@ impl Means {
     }
 
     /// By the fastest route that is accurate.
-    pub fn of_rows_at_risk(cox: &Cox, coefficients: &[f64]) -> Self {
+    pub(super) fn of_rows_at_risk(cox: &Cox, coefficients: &[f64]) -> Self {
         if cox.is_time_varying() {
             return Self::of_local_sets(cox, coefficients);
         }
@@ -56,7 +87,7 @@ impl Means {
         }
     }
 
-    pub fn of_running(state: &running::State) -> Self {
+    pub(super) fn of_running(state: &running::State) -> Self {
         let Cox { sets, chunks, covariates, .. } = state.cox;
         let mut means = Self::zeros(sets.slots(), covariates.columns());
         let (size, width) = (means.size(), Lanes::new(means.columns).width());
@@ -75,8 +106,10 @@ impl Means {
                         let survivors = &mut gathered.survivors[index * width..][..width];
                         let failing = &mut gathered.failing[index * width..][..width];
                         let per_survivor = if left > 0.0 { left.recip() } else { 0.0 };
+                        // A part may have none of a slot's events.
+                        let failing_risk = if risk.failing > 0.0 { risk.failing } else { 1.0 };
                         survivors.iter_mut().for_each(|sum| *sum *= per_survivor);
-                        failing.iter_mut().for_each(|sum| *sum /= risk.failing);
+                        failing.iter_mut().for_each(|sum| *sum /= failing_risk);
                         let out = &mut out[(slot - chunk.slots.start) * size..][..size];
                         write(out, [left.ln(), risk.failing.ln()], survivors, failing);
                     }
@@ -106,27 +139,42 @@ impl Means {
         2 * (self.columns + 1)
     }
 
-    pub fn set(&mut self, slot: usize, log_risks: [f64; 2], survivors: &[f64], failing: &[f64]) {
+    pub(super) fn set(
+        &mut self,
+        slot: usize,
+        log_risks: [f64; 2],
+        survivors: &[f64],
+        failing: &[f64],
+    ) {
         let size = self.size();
         write(&mut self.values[slot * size..][..size], log_risks, survivors, failing);
     }
 
-    pub fn set_survivors(&mut self, slot: usize, log_risk: f64, mean: &[f64]) {
+    pub(super) fn set_survivors(&mut self, slot: usize, log_risk: f64, mean: &[f64]) {
         let start = slot * self.size();
         self.values[start] = log_risk;
         self.values[start + 2..][..self.columns].copy_from_slice(mean);
     }
 
     /// The survivors' log risk and mean.
-    pub fn survivors(&self, slot: usize) -> (f64, &[f64]) {
+    pub(super) fn survivors(&self, slot: usize) -> (f64, &[f64]) {
         let values = &self.values[slot * self.size()..];
         (values[0], &values[2..2 + self.columns])
     }
 
-    pub fn risk_set(&self, slot: usize, failures: Failures) -> RiskSet<'_> {
+    pub(super) fn risk_set(&self, slot: usize, failures: Failures) -> RiskSet<'_> {
+        self.risk_set_with(slot, failures, |risk| failures.sums(Isa::PORTABLE, risk))
+    }
+
+    pub(super) fn risk_set_with(
+        &self,
+        slot: usize,
+        failures: Failures,
+        ties: impl FnOnce(RiskSum) -> TieSums,
+    ) -> RiskSet<'_> {
         let values = &self.values[slot * self.size()..][..self.size()];
         let (survivors, failing) = values[2..].split_at(self.columns);
-        RiskSet::new([values[0], values[1]], survivors, failing, failures)
+        RiskSet::with([values[0], values[1]], survivors, failing, failures, ties)
     }
 }
 
@@ -147,16 +195,21 @@ impl<'a> RiskSet<'a> {
         failing: &'a [f64],
         failures: Failures,
     ) -> Self {
+        Self::with(log_risks, survivors, failing, failures, |risk| {
+            failures.sums(Isa::PORTABLE, risk)
+        })
+    }
+
+    fn with(
+        log_risks: [f64; 2],
+        survivors: &'a [f64],
+        failing: &'a [f64],
+        failures: Failures,
+        ties: impl FnOnce(RiskSum) -> TieSums,
+    ) -> Self {
         let (log_total, shares) = shares(log_risks[0], log_risks[1]);
         let risk = RiskSum { survivors: shares[0], failing: shares[1] };
-        Self {
-            log_total,
-            risk,
-            failures,
-            ties: failures.sums(Isa::PORTABLE, risk),
-            survivors,
-            failing,
-        }
+        Self { log_total, risk, failures, ties: ties(risk), survivors, failing }
     }
 
     /// The mean over the denominators, weighted by the sums `of_survivors` and `of_failing`.

@@ -15,6 +15,8 @@ mod likelihood;
 mod lingering;
 mod local;
 mod means;
+mod part;
+mod pooled;
 pub mod predict;
 mod residuals;
 mod running;
@@ -26,6 +28,9 @@ use std::sync::OnceLock;
 pub use fit::{Fit, Likelihood, Options};
 pub use frailty::FrailtyFit;
 pub use joint::Joint;
+pub use means::Means;
+pub use part::Part;
+pub use pooled::{Pooled, Scatter};
 pub use ties::Ties;
 
 use crate::Result;
@@ -68,21 +73,41 @@ impl Cox {
         let sets = RiskSets::new(rows, Grid::Events)?;
         let all_columns: Vec<&dyn Column> = columns.iter().copied().chain(offset).collect();
         let (covariates, centres) = covariates::pack(&sets, &all_columns);
-        let mut cox = Self {
-            chunks: Chunks::for_gathers(&sets, all_columns.len()),
-            covariates,
-            centres,
-            varying: Vec::new(),
-            lingering: None,
-            size: columns.len(),
-            sets,
-            ties,
-            nested: OnceLock::new(),
-        };
+        let mut cox = Self::of_sets(sets, covariates, centres, columns.len(), ties);
         if is_exact && !cox.has_ties() {
             cox.ties = Ties::Breslow;
         }
         Ok(cox)
+    }
+
+    /// Takes covariates that are already centred and in time order, with any offset after `size`.
+    pub fn of_packed(
+        rows: &Rows,
+        packed: RowMatrix,
+        centres: RowMatrix,
+        size: usize,
+    ) -> Result<Self> {
+        Ok(Self::of_sets(RiskSets::new(rows, Grid::Events)?, packed, centres, size, Ties::Breslow))
+    }
+
+    fn of_sets(
+        sets: RiskSets,
+        covariates: RowMatrix,
+        centres: RowMatrix,
+        size: usize,
+        ties: Ties,
+    ) -> Self {
+        Self {
+            chunks: Chunks::for_gathers(&sets, covariates.columns()),
+            covariates,
+            centres,
+            varying: Vec::new(),
+            lingering: None,
+            size,
+            sets,
+            ties,
+            nested: OnceLock::new(),
+        }
     }
 
     /// Multiplies a column by a function of time, given by its value at each tick.

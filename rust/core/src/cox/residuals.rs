@@ -1,7 +1,7 @@
 //! Residuals. Those of the exact tie methods are Breslow's at the fitted coefficients.
 
 use super::careful::Moments;
-use super::means::Means;
+use super::means::{Means, RiskSet};
 use super::ties::Weighing;
 use super::{Cox, running};
 use crate::linalg::{Isa, Lanes, Matrix, RowMatrix, dot, prefetch, vectorised};
@@ -11,16 +11,7 @@ use crate::risk::{Clusters, Span, SpreadRows};
 impl Cox {
     /// The cross-product of weighted score residuals summed within clusters: a sandwich's filling.
     pub fn score_variance(&self, coefficients: &[f64], clusters: &Clusters) -> Matrix {
-        let residuals = Residuals::new(self, &self.with_offset(coefficients));
-        let variance = clusters.cross_product(
-            &self.sets,
-            self.covariates.columns(),
-            #[inline(always)]
-            |position, sooner| residuals.fetch(position, sooner),
-            #[inline(always)]
-            |lanes, total, scale, position| residuals.add_score(lanes, total, scale, position),
-        );
-        variance.submatrix(0, 0, self.size, self.size).to_owned()
+        Residuals::new(self, &self.with_offset(coefficients)).cross_product(self, clusters)
     }
 
     /// The events expected of each of the caller's rows, without its weight.
@@ -39,25 +30,7 @@ impl Cox {
 
     /// Each of the caller's rows' share of the score, without its weight.
     pub fn score_residuals(&self, coefficients: &[f64]) -> RowMatrix {
-        let residuals = Residuals::new(self, &self.with_offset(coefficients));
-        let (positions, size) = (self.sets.positions(), self.size);
-        let mut scores = RowMatrix::zeros(positions.len(), size);
-        let outputs = scores.rows_from_mut(0).chunks_mut((size * parallel::BLOCK).max(1));
-        parallel::map(positions.chunks(parallel::BLOCK).zip(outputs), |(positions, out)| {
-            vectorised(
-                self.covariates.columns(),
-                #[inline(always)]
-                |lanes| {
-                    let mut score = lanes.zeros();
-                    for (&position, out) in positions.iter().zip(out.chunks_exact_mut(size)) {
-                        lanes.clear(&mut score);
-                        residuals.add_score(lanes, &mut score, 1.0, position as usize);
-                        out.copy_from_slice(&score[..size]);
-                    }
-                },
-            );
-        });
-        scores
+        Residuals::new(self, &self.with_offset(coefficients)).by_row(self)
     }
 
     /// The caller's event rows in time order, and each one's covariates less its risk set's mean.
@@ -106,6 +79,39 @@ impl<'a> Residuals<'a> {
             Some(state) => Self::Running(Box::new(Tables::new(state))),
             None => Self::Stored(Stored::new(cox, coefficients)),
         }
+    }
+
+    pub fn cross_product(&self, cox: &Cox, clusters: &Clusters) -> Matrix {
+        let variance = clusters.cross_product(
+            &cox.sets,
+            cox.covariates.columns(),
+            #[inline(always)]
+            |position, sooner| self.fetch(position, sooner),
+            #[inline(always)]
+            |lanes, total, scale, position| self.add_score(lanes, total, scale, position),
+        );
+        variance.submatrix(0, 0, cox.size, cox.size).to_owned()
+    }
+
+    pub fn by_row(&self, cox: &Cox) -> RowMatrix {
+        let (positions, size) = (cox.sets.positions(), cox.size);
+        let mut scores = RowMatrix::zeros(positions.len(), size);
+        let outputs = scores.rows_from_mut(0).chunks_mut((size * parallel::BLOCK).max(1));
+        parallel::map(positions.chunks(parallel::BLOCK).zip(outputs), |(positions, out)| {
+            vectorised(
+                cox.covariates.columns(),
+                #[inline(always)]
+                |lanes| {
+                    let mut score = lanes.zeros();
+                    for (&position, out) in positions.iter().zip(out.chunks_exact_mut(size)) {
+                        lanes.clear(&mut score);
+                        self.add_score(lanes, &mut score, 1.0, position as usize);
+                        out.copy_from_slice(&score[..size]);
+                    }
+                },
+            );
+        });
+        scores
     }
 
     #[inline(always)]
@@ -213,8 +219,8 @@ impl<'a> Tables<'a> {
 
 /// Residuals by position, for where running sums do not serve.
 pub(super) struct Stored {
-    scores: RowMatrix,
-    expected: Vec<f64>,
+    pub scores: RowMatrix,
+    pub expected: Vec<f64>,
 }
 
 /// `score += martingale * (x - mean)`.
@@ -233,8 +239,18 @@ fn add_deviation(
 
 impl Stored {
     fn new(cox: &Cox, coefficients: &[f64]) -> Self {
-        let (sets, columns) = (&cox.sets, cox.covariates.columns());
         let means = Means::new(cox, coefficients);
+        let set_at = |slot| means.risk_set(slot, cox.approximation().failures(&cox.sets, slot));
+        Self::within(cox, coefficients, set_at)
+    }
+
+    /// Against given risk sets, which may hold other rows too.
+    pub fn within<'a>(
+        cox: &Cox,
+        coefficients: &[f64],
+        set_at: impl Fn(usize) -> RiskSet<'a>,
+    ) -> Self {
+        let (sets, columns) = (&cox.sets, cox.covariates.columns());
         let mut stored = Self {
             scores: RowMatrix::zeros(sets.rows(), columns),
             expected: vec![0.0; sets.rows()],
@@ -243,10 +259,7 @@ impl Stored {
         let (mut log_hazards, mut hazard_means) =
             (Vec::new(), RowMatrix::zeros(sets.slots(), columns));
         for slot in 0..sets.slots() {
-            let (set, factors) = (
-                means.risk_set(slot, cox.approximation().failures(sets, slot)),
-                cox.time_factors(slot),
-            );
+            let (set, factors) = (set_at(slot), cox.time_factors(slot));
             log_hazards.push(set.ties.hazard.ln() - set.log_total);
             hazard_means
                 .row_mut(slot)

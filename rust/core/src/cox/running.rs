@@ -13,6 +13,8 @@ const MAX_PREDICTOR: f64 = 150.0;
 /// How many times larger than a sum the terms taken out of it may be. This leaves ten digits.
 const MAX_CANCELLATION: f64 = 1e6;
 
+type Hazards = fn(&Cox, &[RiskSum], Weighing) -> (Vec<f64>, Vec<f64>, f64);
+
 /// The model at one set of coefficients.
 pub struct State<'a> {
     pub cox: &'a Cox,
@@ -32,6 +34,21 @@ pub struct State<'a> {
 impl<'a> State<'a> {
     /// `None` where running sums would lose too many digits.
     pub fn new(cox: &'a Cox, coefficients: &[f64], weighing: Weighing<'a>) -> Option<Self> {
+        Self::with(cox, coefficients, weighing, hazards)
+    }
+
+    /// For a part, whose own sums say nothing of the hazards.
+    pub fn without_hazards(cox: &'a Cox, coefficients: &[f64]) -> Option<Self> {
+        let none: Hazards = |_, sums, _| (vec![0.0; sums.len() + 1], Vec::new(), 0.0);
+        Self::with(cox, coefficients, Weighing::plain(cox.ties), none)
+    }
+
+    fn with(
+        cox: &'a Cox,
+        coefficients: &[f64],
+        weighing: Weighing<'a>,
+        hazards: Hazards,
+    ) -> Option<Self> {
         let Cox { sets, chunks, covariates, .. } = cox;
         let mut risk = vec![0.0; sets.rows()];
         let weigh = |rows, risk: &mut [f64]| score_rows(cox, rows, coefficients, weighing, risk);
@@ -59,6 +76,12 @@ impl<'a> State<'a> {
     fn survives_subtraction(&self, entering: &[Compensated]) -> bool {
         let Cox { sets, chunks, .. } = self.cox;
         let totals = self.hazard.totals();
+        // Only a part can have nobody at risk, which it then knows exactly.
+        let counts = self.sums.iter().any(|sums| sums.failing == 0.0).then(|| sets.row_counts());
+        let is_empty = |slot: usize| {
+            self.sums[slot].failing == 0.0
+                && counts.as_ref().is_some_and(|all| all[slot].survivors == 0.0)
+        };
         let losses = parallel::map(chunks.iter(), |chunk| {
             // Ordinary data take out up to a chunk's worth of rows before a risk set of one.
             let max_removed = MAX_CANCELLATION.max(1e3 * chunk.rows.len() as f64);
@@ -69,7 +92,8 @@ impl<'a> State<'a> {
                 let sums = self.sums[slot];
                 let of_survivors = self.weighing.survivors.is_some_and(|masses| masses[slot] > 0.0);
                 swamped |= removed
-                    > max_removed * if of_survivors { sums.survivors } else { sums.total() };
+                    > max_removed * if of_survivors { sums.survivors } else { sums.total() }
+                    && !is_empty(slot);
                 removed = if sets.opens(slot) { 0.0 } else { removed + entering };
                 // The events that these rows would have been expected to have before entering.
                 missed += entering * totals[slot];
@@ -102,7 +126,7 @@ impl<'a> State<'a> {
 
 /// Fills `risk` for some rows. Returns the sum of the events' linear predictors, or NaN if any
 /// predictor is out of range.
-fn score_rows(
+pub fn score_rows(
     cox: &Cox,
     rows: Range<usize>,
     coefficients: &[f64],

@@ -13,6 +13,9 @@ pub struct Clusters<'a> {
     /// Whether the copies that `freq` stands for all lie in the row's cluster. If not, they are
     /// independent copies of it, and `freq` must be the same throughout a cluster.
     pub hold_copies: bool,
+    /// Each row's [`Self::scale`], where that is not its weight in the risk sets. So rows of weight
+    /// zero can be measured against stand-ins for data that lie elsewhere.
+    pub scales: Option<&'a [f64]>,
 }
 
 impl Clusters<'_> {
@@ -21,6 +24,9 @@ impl Clusters<'_> {
     #[inline(always)]
     pub fn scale(&self, sets: &RiskSets, position: usize) -> f64 {
         let Some(masses) = sets.masses() else { return 1.0 };
+        if let Some(scales) = self.scales {
+            return scales[sets.order()[position] as usize];
+        }
         let (mass, freq) = (masses[position], sets.freq(position));
         if self.hold_copies || freq == 1.0 { mass } else { mass / freq.sqrt() }
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::variances::Robust;
 use crate::cox::means::{Means, RiskSet, between, shares};
+use crate::cox::residuals::Residuals;
 use crate::cox::ties::Weighing;
 use crate::cox::{Cox, Ties};
 use crate::error::{Result, require};
@@ -16,6 +17,13 @@ pub enum Method {
     Breslow,
     Efron,
     KalbfleischPrentice,
+}
+
+impl Method {
+    /// The tie method that has the same denominators.
+    pub fn ties(self) -> Ties {
+        if self == Self::Efron { Ties::Efron } else { Ties::Breslow }
+    }
 }
 
 /// For robust errors.
@@ -62,6 +70,8 @@ pub struct Baseline {
     /// The point at which the log cumulative hazard has the least variance.
     pub(super) centres: RowMatrix,
     pub(super) robust: Option<Robust>,
+    /// What a sum's variance starts from: zero, or NaN if it is robust and the rows are elsewhere.
+    pub(super) first_variance: f64,
 }
 
 pub(super) fn rows_of(matrix: &Matrix) -> RowMatrix {
@@ -97,13 +107,30 @@ impl Baseline {
         start_time: f64,
     ) -> Result<Self> {
         require(!cox.is_time_varying(), "covariates that vary with time have no fixed risk")?;
+        let all = cox.with_offset(coefficients);
+        let robust =
+            sandwich.map(|sandwich| Robust::new(&cox, &all, Residuals::new(&cox, &all), &sandwich));
+        let (summaries, weighing) = (Means::new(&cox, &all), Weighing::plain(method.ties()));
+        let set_at = |slot: usize| summaries.risk_set(slot, weighing.failures(&cox.sets, slot));
+        let steps =
+            Self::of_increments(&cox, times, coefficients, root, method, start_time, set_at);
+        Ok(Self { robust, ..steps }.accumulated(|_, _, _| {}))
+    }
+
+    /// With nothing accumulated yet.
+    pub(super) fn of_increments<'a>(
+        cox: &Arc<Cox>,
+        times: &[f64],
+        coefficients: &[f64],
+        root: &Matrix,
+        method: Method,
+        start_time: f64,
+        set_at: impl Fn(usize) -> RiskSet<'a>,
+    ) -> Self {
         let (sets, coefficients, root) = (&cox.sets, cox.with_offset(coefficients), rows_of(root));
-        let summaries = Means::new(&cox, &coefficients);
-        let weighing =
-            Weighing::plain(if method == Method::Efron { Ties::Efron } else { Ties::Breslow });
         let mut means = RowMatrix::zeros(sets.slots(), root.columns());
         let increment = |slot: usize| {
-            let set = summaries.risk_set(slot, weighing.failures(sets, slot));
+            let set = set_at(slot);
             add_product(means.row_mut(slot), set.hazard_mean(), &root, cox.size);
             let [variance, own, _] = set.ties.squares;
             let (hazard, slopes) =
@@ -123,8 +150,9 @@ impl Baseline {
             }
         };
         let increments = (0..sets.slots()).map(increment).collect();
-        let mut baseline = Self {
-            robust: sandwich.map(|sandwich| Robust::new(&cox, &coefficients, &sandwich)),
+        Self {
+            robust: None,
+            first_variance: 0.0,
             time: crate::parallel::take(times, sets.ticks()),
             cumulative: Vec::new(),
             centres: RowMatrix::zeros(0, 0),
@@ -133,10 +161,26 @@ impl Baseline {
             means,
             root,
             coefficients,
-            cox,
+            cox: Arc::clone(cox),
+        }
+    }
+
+    /// `observe` sees each slot's robust variance and covariance, as its own rows make them.
+    pub(super) fn accumulated(self, mut observe: impl FnMut(usize, f64, &[f64])) -> Self {
+        let (cumulative, centres) = {
+            let mut variances = self.variances();
+            self.accumulate(|slots, scale, record| {
+                if self.is_robust() {
+                    variances.reset();
+                    let weight = |slot: usize| (-self.increments[slot].log_total - scale).exp();
+                    variances.add(slots, weight, |slot, variance, covariance| {
+                        observe(slot, variance, covariance);
+                        record(slot, variance, covariance);
+                    });
+                }
+            })
         };
-        (baseline.cumulative, baseline.centres) = baseline.accumulate();
-        Ok(baseline)
+        Self { cumulative, centres, ..self }
     }
 
     pub(super) fn is_robust(&self) -> bool {
@@ -165,11 +209,15 @@ impl Baseline {
         self.slots_between(stratum, f64::NEG_INFINITY, until)
     }
 
-    fn accumulate(&self) -> (Vec<Cumulative>, RowMatrix) {
+    /// For each stratum, `walk(slots, scale, record)` may record robust variances and covariances
+    /// in place of the model's. They are of the hazard divided by `exp(scale)`.
+    pub(super) fn accumulate(
+        &self,
+        mut walk: impl FnMut(Range<usize>, f64, &mut dyn FnMut(usize, f64, &[f64])),
+    ) -> (Vec<Cumulative>, RowMatrix) {
         let slots = self.increments.len();
         let mut cumulative = vec![Cumulative::default(); slots];
         let mut centres = RowMatrix::zeros(slots, self.dimensions());
-        let mut variances = self.variances();
         for stratum in 0..self.cox.sets.strata() {
             let slots = self.slots_until(stratum, f64::INFINITY);
             let (mut log_hazard, mut variance) = (f64::NEG_INFINITY, 0.0);
@@ -188,20 +236,15 @@ impl Baseline {
             }
             let finite = slots.start
                 ..slots.start + cumulative[slots].partition_point(|sum| sum.log_hazard.is_finite());
-            if self.robust.is_some() && !finite.is_empty() {
+            if !finite.is_empty() {
                 let scale = cumulative[finite.end - 1].log_hazard;
-                variances.reset();
-                variances.add(
-                    finite.clone(),
-                    |slot| (-self.increments[slot].log_total - scale).exp(),
-                    |slot, variance, covariance| {
-                        // Completing the square moves the covariance into the centre.
-                        let relative = (scale - cumulative[slot].log_hazard).exp();
-                        cumulative[slot].variance =
-                            (variance - dot(covariance, covariance)).abs() * relative * relative;
-                        add_scaled(centres.row_mut(slot), -relative, covariance);
-                    },
-                );
+                walk(finite.clone(), scale, &mut |slot, variance, covariance| {
+                    // Completing the square moves the covariance into the centre.
+                    let relative = (scale - cumulative[slot].log_hazard).exp();
+                    cumulative[slot].variance =
+                        (variance - dot(covariance, covariance)).abs() * relative * relative;
+                    add_scaled(centres.row_mut(slot), -relative, covariance);
+                });
             }
             for slot in finite.skip(1) {
                 let (now, before) = (cumulative[slot], cumulative[slot - 1]);

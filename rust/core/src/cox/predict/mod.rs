@@ -8,9 +8,11 @@ mod chain;
 mod curves;
 mod mixtures;
 mod paths;
+mod pooled;
 mod variances;
 mod weighted;
 
 pub use baseline::{Baseline, Method, Sandwich};
 pub use chain::{Chain, Transition};
 pub use curves::{NewRows, Predicted, Shape};
+pub use pooled::PooledHazard;

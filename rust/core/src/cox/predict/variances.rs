@@ -19,13 +19,12 @@ pub(super) struct Robust {
 impl Robust {
     pub fn clusters(&self) -> Clusters<'_> {
         let codes = self.codes.as_ref().map(|(codes, count)| (&codes[..], *count));
-        Clusters { codes, hold_copies: self.hold_copies }
+        Clusters { codes, hold_copies: self.hold_copies, scales: None }
     }
 
-    pub fn new(cox: &Cox, coefficients: &[f64], sandwich: &Sandwich) -> Self {
+    pub fn new(cox: &Cox, coefficients: &[f64], residuals: Residuals, sandwich: &Sandwich) -> Self {
         let (sets, clusters, loading) = (&cox.sets, sandwich.clusters, rows_of(sandwich.loading));
-        let (residuals, lanes) =
-            (Residuals::new(cox, coefficients), Lanes::new(cox.covariates.columns()));
+        let lanes = Lanes::new(cox.covariates.columns());
         let mut loadings = RowMatrix::zeros(clusters.count(sets), loading.columns());
         let mut score = lanes.zeros();
         for position in 0..sets.rows() {
@@ -64,7 +63,7 @@ enum Kind<'a> {
 impl Baseline {
     pub(super) fn variances(&self) -> Variances<'_> {
         let Some(robust @ Robust { predictor, loadings, .. }) = &self.robust else {
-            return Variances { baseline: self, kind: Kind::ModelBased(0.0) };
+            return Variances { baseline: self, kind: Kind::ModelBased(self.first_variance) };
         };
         let clusters = robust.clusters();
         let kind = match &self.cox.lingering {
@@ -85,7 +84,7 @@ impl Baseline {
 impl Variances<'_> {
     pub fn reset(&mut self) {
         match &mut self.kind {
-            Kind::ModelBased(variance) => *variance = 0.0,
+            Kind::ModelBased(variance) => *variance = self.baseline.first_variance,
             Kind::Robust(influence, _) => influence.reset(),
             Kind::CensoringWeights(_, strata, weights) => {
                 strata.drain(..).for_each(|stratum| {

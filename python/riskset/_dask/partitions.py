@@ -1,0 +1,99 @@
+"""All that is asked of Dask: to map over partitions, keep the results, and add them in a tree."""
+
+import functools
+import operator
+import sys
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
+
+import dask
+import pandas as pd
+
+from .._types import Data
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# How many results one task of the tree combines.
+_BRANCHES = 8
+
+
+class Work:
+    """A function with its arguments, which Dask should pass on without searching or hashing them."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._token = function, uuid.uuid4().hex
+        self.__name__ = getattr(function, "func", function).__name__.strip("_")  # type: ignore[union-attr]
+
+    def __call__(self, *items: Any) -> Any:
+        return self._function(*items)
+
+    def __dask_tokenize__(self) -> str:
+        return self._token
+
+
+def _unless_empty(work: Work, item: Any) -> Any:
+    return None if item is None else work(item)
+
+
+def _fold(combine: Work, *results: Any) -> Any:
+    present = [result for result in results if result is not None]
+    return functools.reduce(combine, present) if present else None
+
+
+def _tasks(
+    run: Callable[..., Any], function: Callable[..., Any], groups: Sequence[Sequence[Any]]
+) -> list[Any]:
+    """The function is a node of its own, so that it is sent to each worker once."""
+    work = Work(function)
+    node, name = dask.delayed(work, traverse=False), f"{work.__name__}-{uuid.uuid4().hex}"
+    task = dask.delayed(run)
+    return [task(node, *group, dask_key_name=(name, k)) for k, group in enumerate(groups)]
+
+
+def client() -> Any:
+    """The `distributed` client that Dask would use, if any."""
+    if "distributed" not in sys.modules:
+        return None
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+class Partitions(Generic[Item]):
+    """An item for each partition, or None for one that has no rows to use."""
+
+    def __init__(self, tasks: list[Any] | None, holder: Any = None) -> None:
+        self._tasks, self._holder = tasks, holder
+
+    @staticmethod
+    def of(data: Data) -> "Partitions[pd.DataFrame]":
+        return Partitions(data.to_delayed())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Partitions, (None,)
+
+    def map(self, function: Callable[[Item], Result | None]) -> "Partitions[Result]":
+        if self._tasks is None or getattr(self._holder, "status", "running") != "running":
+            raise ValueError(
+                "This needs the partitions of the Dask DataFrame, which are gone once their cluster "
+                "closes or the fit is pickled. Ask for it before that, or fit again."
+            )
+        return Partitions(_tasks(_unless_empty, function, [[t] for t in self._tasks]), self._holder)
+
+    def kept(self) -> "Partitions[Item]":
+        """Computed once, and held for as long as the result lives."""
+        return Partitions(list(dask.persist(*self._tasks or ())), client())
+
+    def total(
+        self,
+        function: Callable[[Item], Result | None],
+        combine: Callable[[Any, Any], Any] = operator.add,
+    ) -> Result:
+        """The order of combining is fixed, so the result does not depend on the scheduling."""
+        level = self.map(function)._tasks or []
+        while len(level) > 1:
+            groups = [level[k : k + _BRANCHES] for k in range(0, len(level), _BRANCHES)]
+            level = _tasks(_fold, combine, groups)
+        result: Result = level[0].compute(scheduler=self._holder)
+        return result

@@ -1,0 +1,296 @@
+//! A Cox model whose rows lie in several parts. Python moves the sums between them.
+
+use std::sync::{Arc, Mutex};
+
+use numpy::{IntoPyArray, PyArray1, PyArrayMethods, PyReadonlyArray2};
+use pyo3::prelude::*;
+use riskset_core::cox::predict::{PooledHazard, Sandwich};
+use riskset_core::cox::{self, Likelihood, Means, Options, Scatter};
+use riskset_core::newton;
+
+use crate::convert::{
+    In, Out, OutMatrix, PyClusters, PyColumn, PyRows, attempted, matrix_in, matrix_out, optional,
+    released, rows_in, with_columns,
+};
+use crate::cox::{Cox, Evaluation, Fit, Maximum, fit_out, ties};
+use crate::predict::{Baseline, Estimates};
+
+#[pyclass(frozen, module = "riskset._core")]
+pub struct Part(cox::Part);
+
+#[pymethods]
+impl Part {
+    #[new]
+    fn new(
+        py: Python,
+        rows: PyRows,
+        columns: Vec<PyColumn>,
+        size: usize,
+        centres: PyReadonlyArray2<f64>,
+    ) -> PyResult<Self> {
+        let (rows, centres) = (rows.view()?, rows_in(&centres)?);
+        with_columns(&columns, |columns| {
+            attempted(py, || cox::Part::new(&rows, columns, size, &centres)).map(Self)
+        })
+    }
+
+    #[staticmethod]
+    fn of_packed(
+        py: Python,
+        rows: PyRows,
+        packed: PyReadonlyArray2<f64>,
+        size: usize,
+    ) -> PyResult<Self> {
+        let (rows, packed) = (rows.view()?, rows_in(&packed)?);
+        attempted(py, || cox::Part::of_packed(&rows, packed, size)).map(Self)
+    }
+
+    fn packed<'py>(&self, py: Python<'py>) -> Out<'py, f64> {
+        self.0.packed().clone().into_vec().into_pyarray(py)
+    }
+
+    fn plain_means<'py>(&self, py: Python<'py>) -> PyResult<Out<'py, f64>> {
+        Ok(PyArray1::from_slice(py, released(py, || self.0.plain_means())?.values()))
+    }
+
+    fn means<'py>(
+        &self,
+        py: Python<'py>,
+        coef: Vec<f64>,
+        carefully: bool,
+    ) -> PyResult<Out<'py, f64>> {
+        Ok(PyArray1::from_slice(py, released(py, || self.0.means(&coef, carefully))?.values()))
+    }
+
+    fn squares<'py>(
+        &self,
+        py: Python<'py>,
+        coef: Vec<f64>,
+        hazards: In<'py, f64>,
+    ) -> PyResult<(OutMatrix<'py>, f64)> {
+        let hazards = hazards.as_slice()?.as_chunks().0;
+        let (squares, missed) = released(py, || self.0.squares(&coef, hazards))?;
+        Ok((matrix_out(py, &squares), missed))
+    }
+
+    fn variances<'py>(
+        &self,
+        py: Python<'py>,
+        coef: Vec<f64>,
+        table: In<'py, f64>,
+        factors: Option<In<'py, f64>>,
+    ) -> PyResult<OutMatrix<'py>> {
+        let (pooled, factors) = (self.pooled(py, &table)?, optional(&factors)?);
+        Ok(matrix_out(py, &released(py, || self.0.variances(&coef, &pooled, factors))?))
+    }
+
+    fn score_variance<'py>(
+        &self,
+        py: Python<'py>,
+        coef: Vec<f64>,
+        table: In<'py, f64>,
+        clusters: PyClusters<'py>,
+    ) -> PyResult<OutMatrix<'py>> {
+        let (pooled, clusters) = (self.pooled(py, &table)?, clusters.view()?);
+        Ok(matrix_out(py, &released(py, || self.0.score_variance(&coef, &pooled, &clusters))?))
+    }
+
+    fn row_values<'py>(
+        &self,
+        py: Python<'py>,
+        coef: Vec<f64>,
+        table: In<'py, f64>,
+    ) -> PyResult<(Out<'py, f64>, Out<'py, f64>)> {
+        let pooled = self.pooled(py, &table)?;
+        let (expected, scores) = released(py, || self.0.row_values(&coef, &pooled))?;
+        Ok((expected.into_pyarray(py), scores.into_vec().into_pyarray(py)))
+    }
+
+    /// `tables` are under the fit's tie method and the baseline's.
+    fn robust_sums<'py>(
+        &self,
+        py: Python<'py>,
+        tables: [In<'py, f64>; 2],
+        times: In<'py, f64>,
+        estimates: Estimates<'py>,
+        start_time: f64,
+    ) -> PyResult<Out<'py, f64>> {
+        let (fitted, sets) = (self.pooled(py, &tables[0])?, &self.pooled(py, &tables[1])?);
+        let (root, loading) = (&matrix_in(&estimates.root), &matrix_in(&estimates.loading));
+        let (times, coefficients) = (times.as_slice()?, &estimates.coef);
+        let hazard = PooledHazard { sets, times, coefficients, root, start_time };
+        let clusters = PyClusters::view_if_any(&estimates.clusters)?.unwrap_or_default();
+        let sums =
+            released(py, || hazard.robust_sums(&self.0, &fitted, &Sandwich { clusters, loading }))?;
+        Ok(sums.into_vec().into_pyarray(py))
+    }
+}
+
+impl Part {
+    fn pooled(&self, py: Python, table: &In<f64>) -> PyResult<cox::Pooled> {
+        let table = table.as_slice()?;
+        attempted(py, || self.0.pooled(table))
+    }
+}
+
+#[pyfunction]
+pub fn merge_means<'py>(
+    py: Python<'py>,
+    first: In<'py, f64>,
+    second: In<'py, f64>,
+    columns: usize,
+) -> PyResult<Out<'py, f64>> {
+    let (mut means, second) = (Means::from_values(first.to_vec()?, columns), second.as_slice()?);
+    released(py, || means.merge(second))?;
+    Ok(PyArray1::from_slice(py, means.values()))
+}
+
+#[pyclass(frozen, module = "riskset._core")]
+pub struct Pooled {
+    events: Arc<cox::Cox>,
+    sets: cox::Pooled,
+}
+
+#[pymethods]
+impl Pooled {
+    #[new]
+    fn new(py: Python, events: &Cox, means: In<f64>, method: &str) -> PyResult<Self> {
+        let (events, ties) = (Arc::clone(&events.0), ties(method)?);
+        let means = Means::from_values(means.to_vec()?, events.centres().columns());
+        Ok(Self { sets: attempted(py, || cox::Pooled::new(&events, means, ties))?, events })
+    }
+
+    fn table<'py>(&self, py: Python<'py>) -> Out<'py, f64> {
+        self.sets.to_table().into_pyarray(py)
+    }
+
+    fn hazards<'py>(
+        &self,
+        py: Python<'py>,
+        factors: Option<In<'py, f64>>,
+    ) -> PyResult<Out<'py, f64>> {
+        Ok(self.sets.hazards(optional(&factors)?).into_flattened().into_pyarray(py))
+    }
+
+    /// `scatter` is of squares if `missed` is given, and otherwise of variances.
+    fn evaluate<'py>(
+        &self,
+        py: Python<'py>,
+        coef: Vec<f64>,
+        factors: Option<In<'py, f64>>,
+        scatter: PyReadonlyArray2<'py, f64>,
+        missed: Option<f64>,
+    ) -> PyResult<Option<Evaluation<'py>>> {
+        let factors = optional(&factors)?;
+        let scatter = match missed {
+            Some(missed) => Scatter::Squares { squares: matrix_in(&scatter), missed },
+            None => Scatter::Variances(matrix_in(&scatter)),
+        };
+        let found = released(py, || self.sets.evaluate(&self.events, &coef, factors, scatter))?;
+        Ok(found.map(|found| Evaluation::new(py, found)))
+    }
+
+    fn baseline(
+        &self,
+        py: Python,
+        times: In<f64>,
+        estimates: Estimates,
+        start_time: f64,
+        robust_sums: Option<PyReadonlyArray2<f64>>,
+    ) -> PyResult<Baseline> {
+        let (root, sums) =
+            (&matrix_in(&estimates.root), robust_sums.as_ref().map(rows_in).transpose()?);
+        let (sets, times, coefficients) = (&self.sets, times.as_slice()?, &estimates.coef);
+        let hazard = PooledHazard { sets, times, coefficients, root, start_time };
+        Ok(Baseline(Arc::new(released(py, || hazard.baseline(&self.events, sums.as_ref()))?)))
+    }
+}
+
+/// `riskset._dask.likelihood.Objective`.
+#[derive(FromPyObject)]
+pub struct Objective {
+    evaluate: Py<PyAny>,
+    size: usize,
+    unit: f64,
+    is_cheap: bool,
+}
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+struct Answer<'py> {
+    loglik: f64,
+    score: Vec<f64>,
+    information: PyReadonlyArray2<'py, f64>,
+}
+
+/// A likelihood that Python evaluates. After an exception it is NaN, which ends the search.
+struct Elsewhere {
+    objective: Objective,
+    failure: Mutex<Option<PyErr>>,
+}
+
+impl Likelihood for Elsewhere {
+    fn size(&self) -> usize {
+        self.objective.size
+    }
+
+    fn evaluate(&self, coefficients: &[f64]) -> newton::Evaluation {
+        let ask = |py: Python| {
+            let at = PyArray1::from_slice(py, coefficients);
+            let Answer { loglik, score, information } =
+                self.objective.evaluate.bind(py).call1((at,))?.extract()?;
+            Ok(newton::Evaluation { loglik, score, information: matrix_in(&information) })
+        };
+        let mut failure = self.failure.lock().expect("only one thread searches");
+        let found = failure.take().map_or_else(|| Python::attach(ask), Err);
+        found.unwrap_or_else(|error| {
+            *failure = Some(error);
+            newton::Evaluation { loglik: f64::NAN, ..newton::Evaluation::zero(self.size()) }
+        })
+    }
+
+    fn unit(&self) -> f64 {
+        self.objective.unit
+    }
+
+    fn is_cheap(&self) -> bool {
+        self.objective.is_cheap
+    }
+}
+
+fn search<T: Send>(
+    py: Python,
+    objective: Objective,
+    work: impl FnOnce(&Elsewhere) -> riskset_core::Result<T> + Send,
+) -> PyResult<T> {
+    let likelihood = Elsewhere { objective, failure: Mutex::new(None) };
+    let found = attempted(py, || work(&likelihood));
+    likelihood.failure.into_inner().ok().flatten().map_or(found, Err)
+}
+
+#[pyfunction]
+pub fn fit_elsewhere(
+    py: Python,
+    objective: Objective,
+    init: Option<Vec<f64>>,
+    max_iterations: usize,
+    firth: bool,
+) -> PyResult<Fit> {
+    let options = Options { init: init.as_deref(), max_iterations, firth };
+    Ok(fit_out(py, search(py, objective, |likelihood| likelihood.fit(options))?))
+}
+
+#[pyfunction]
+pub fn fit_elsewhere_within(
+    py: Python,
+    objective: Objective,
+    start: Vec<f64>,
+    free: Vec<usize>,
+    estimable: Vec<usize>,
+    max_iterations: usize,
+    firth: bool,
+) -> PyResult<Maximum> {
+    let options = Options { init: None, max_iterations, firth };
+    let work = |likelihood: &Elsewhere| likelihood.fit_within(start, &free, &estimable, options);
+    Ok(Maximum::new(py, search(py, objective, work)?))
+}

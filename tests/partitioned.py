@@ -1,0 +1,80 @@
+"""Dask DataFrames cut in several ways, and what it means to agree with the fit in memory."""
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import simulate
+
+TIMES = [0.5, 2, 5, 9, 14]
+
+
+def cut(pieces):
+    """The pieces keep their own types."""
+    tasks = [dask.delayed(piece, traverse=False) for piece in pieces]
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_delayed(tasks, meta=pieces[0].iloc[:0], verify_meta=False)
+
+
+def _in_turn(data, count):
+    return cut([data.iloc[rows] for rows in np.array_split(np.arange(len(data)), count)])
+
+
+CUTS = {
+    "one": lambda d: dd.from_pandas(d, npartitions=1),
+    "three": lambda d: dd.from_pandas(d, npartitions=3),
+    "shuffled": lambda d: _in_turn(d.sample(frac=1, random_state=0), 11),
+    "by time": lambda d: _in_turn(d.sort_values("stop"), 4),
+    "by level": lambda d: cut([rows for _, rows in d.groupby(["grade", "site"], observed=True)]),
+    "empty and eventless": lambda d: cut(
+        [
+            d.iloc[:0],
+            d[d.event == 0],
+            d.iloc[:0],
+            d[d.event == 1].iloc[:1],
+            d[d.event == 1].iloc[1:],
+        ]
+    ),
+}
+
+
+def histories(seed=0, subjects=70, tied=True):
+    """Recurrent events. Families cut across subjects, and centres hold them."""
+    data = simulate.recurrent(seed, subjects, tied).reset_index(drop=True)
+    rng, size = np.random.default_rng(seed), len(data)
+    return data.assign(
+        grade=rng.choice(["a", "b", "c"], size),
+        site=data.id % 2,
+        family=rng.integers(0, 25, size),
+        centre="c" + (data.id % 9).astype(str),
+        w=rng.uniform(0.2, 3, size),
+        count=1 + data.id % 3,
+        off=rng.normal(0, 0.3, size),
+    )
+
+
+def assert_same(found, expected, tolerance=1e-9):
+    if isinstance(expected, pd.DataFrame | pd.Series):
+        check = getattr(pd.testing, f"assert_{'frame' if expected.ndim == 2 else 'series'}_equal")
+        check(found, expected, rtol=tolerance, atol=1e-3 * tolerance)
+    else:
+        np.testing.assert_allclose(found, expected, rtol=tolerance, atol=1e-3 * tolerance)
+
+
+def assert_same_counts(found, expected):
+    assert type(found) is type(expected)
+    for name in ("n_rows", "n_subjects", "n_events", "time_at_risk"):
+        assert_same(getattr(found, name), getattr(expected, name))
+
+
+def assert_same_cox(found, expected):
+    assert_same_counts(found, expected)
+    for name in ("coef", "cov", "model_cov", "loglik", "loglik_null", "converged"):
+        assert_same(getattr(found, name), getattr(expected, name))
+    assert_same(found.tests(), expected.tests())
+
+
+def assert_same_curves(found, expected):
+    assert_same(found.table(), expected.table())
+    assert_same(found.at(TIMES), expected.at(TIMES))
+    assert_same(found.median(), expected.median())
