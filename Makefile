@@ -10,7 +10,7 @@ export VIRTUAL_ENV := $(CURDIR)/.venv
 export PYO3_PYTHON := $(BIN)/python
 unexport CONDA_PREFIX
 
-.PHONY: example test lint format bench fixtures pictures wheel check-wheel test-versions
+.PHONY: example test lint format bench bench-dask fixtures pictures wheel check-wheel test-versions
 
 example: .venv/built
 	$(BIN)/python examples/recurrent_infections.py
@@ -49,6 +49,9 @@ bench: .venv-bench/installed .venv-unguarded/installed $(PEERS)/installed
 	scripts/install-r survival mets cmprsk
 	.venv-bench/bin/python benchmarks/run.py $(CASES)
 
+bench-dask: .venv-bench/installed
+	.venv-bench/bin/python benchmarks/scaling.py $(OPTIONS)
+
 pictures: .venv/tools
 	mkdir -p docs/pictures
 	MPLBACKEND=Agg $(BIN)/python scripts/run_docs.py
@@ -81,7 +84,7 @@ fixtures:
 
 .venv-bench/installed: .venv/wheel
 	$(PYTHON) -m venv --clear $(@D)
-	$(@D)/bin/pip install -q dist/*.whl pyarrow
+	$(@D)/bin/pip install -q "$$(echo dist/*.whl)[dask]"
 	touch $@
 
 .venv-unguarded/installed: .venv/wheel

@@ -17,9 +17,11 @@ def covariate_names(data: pd.DataFrame) -> list[str]:
     return [name for name in data if name.startswith("x")]
 
 
-def cohort(rows: int, count: int, in_days: bool = True, horizon: int = 3650) -> pd.DataFrame:
+def cohort(
+    rows: int, count: int, in_days: bool = True, horizon: int = 3650, seed: int = 1
+) -> pd.DataFrame:
     """Exponential times with uniform censoring, and an `arm` that has no effect."""
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(seed)
     covariates = _draw_covariates(rng, rows, count)
     effects = np.linspace(-0.5, 0.5, count) / np.sqrt(max(count / 10, 1))
     fails_at = rng.exponential(np.exp(-covariates @ effects)) * horizon / 3

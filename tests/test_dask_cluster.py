@@ -1,6 +1,7 @@
 """Two worker processes on this machine."""
 
 import os
+import signal
 
 import dask
 import pytest
@@ -16,7 +17,7 @@ MODEL = rs.AndersenGill(f"{ROWS} ~ x + grade + strata(site) + offset(off)", id="
 @pytest.fixture
 def client(tmp_path):
     with (
-        dask.config.set(temporary_directory=str(tmp_path)),
+        dask.config.set(temporary_directory=str(tmp_path), scheduler=None),
         LocalCluster(
             n_workers=2,
             threads_per_worker=1,
@@ -58,7 +59,7 @@ def test_a_worker_that_is_lost_midway_changes_nothing(client, monkeypatch):
             held = client.has_what()
             lost.append(max(held, key=lambda worker: len(held[worker])))
             assert any("read" in str(key) for key in held[lost[0]])
-            client.run(os._exit, 1, workers=lost, wait=False, on_error="ignore")
+            os.kill(client.run(os.getpid)[lost[0]], signal.SIGTERM)
         return evaluate(self, coef, weights)
 
     monkeypatch.setattr(PooledLikelihood, "evaluate", evaluate_and_lose)

@@ -30,7 +30,7 @@ def test_rows_left_out_are_reported_as_in_memory(data):
         x=data.x.mask(data.index < len(data) // 3 + 5),
         start=data.start.mask(data.index % 19 == 0, data.stop),
         w=data.w.mask(data.index % 23 == 0, 0),
-        grade=data.grade.mask(data.index == len(data) - 1, "A"),
+        grade=data.grade.mask(data.index % 10 == 0, "A"),
     )
     model = rs.CoxPH(f"{ROWS} ~ log(x + 1.5) + I(grade == 'a')", weights="w", id="id")
     (found, ours), (expected, theirs) = (

@@ -165,3 +165,11 @@ def test_requests_past_a_memory_cap_are_refused():
     script = Path(__file__).with_name("under_memory_cap.py")
     done = subprocess.run([sys.executable, script], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_a_fit_can_be_unpickled_from_buffers_at_odd_addresses(trial):
+    fit = rs.CoxPH("Surv(start, stop, event) ~ x + z", cluster="id").fit(trial)
+    buffers = []
+    head = pickle.dumps(fit, protocol=5, buffer_callback=buffers.append)
+    shifted = [memoryview(bytearray(b"0" + buffer.raw()))[1:] for buffer in buffers]
+    assert pickle.loads(head, buffers=shifted).baseline().table().equals(fit.baseline().table())

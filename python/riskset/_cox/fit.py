@@ -1,7 +1,7 @@
 """A fitted Cox model."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
@@ -144,7 +144,7 @@ class CoxFit(RowwiseFit["CoxModel"]):
         if is_dask(newdata) or (newdata is None and self._sample.is_pooled):
             from .._dask import per_row
 
-            return per_row.predictions(self, newdata, kind)
+            return cast(pd.Series, per_row.predictions(self, newdata, kind))
         if newdata is None:
             return linear.labelled(kind, self._fitted_predictor(), self._sample.placement)
         return linear.of_new_rows(self._coder, self._coefficients, kind, newdata)
@@ -213,7 +213,7 @@ class CoxFit(RowwiseFit["CoxModel"]):
         if self._sample.is_pooled:
             from .._dask import per_row
 
-            return per_row.residuals(self, kind)
+            return cast(pd.Series, per_row.residuals(self, kind))
         return residuals.of_kind(self, kind)
 
     def ph_test(self, transform: Any = "km") -> pd.DataFrame:

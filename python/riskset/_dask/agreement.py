@@ -104,7 +104,7 @@ def _totals(coding: Coding, partition: pd.DataFrame) -> Totals | None:
         return None
     request, subjects = coding.reading.request, sample.subjects
     cluster = request.formula.cluster.text if request.formula.cluster else request.cluster
-    named = {request.id: subjects and subjects.levels, cluster: sample.cluster_labels}
+    named = {request.id: subjects.levels if subjects else None, cluster: sample.cluster_labels}
     doubts = [
         message
         for name, levels in named.items()

@@ -50,7 +50,7 @@ class Census:
             mass * ~(rows.event | goes_on),
             mass * goes_on,
         )
-        exits = np.array([np.bincount(exit_, weight, len(keys)) for weight in weights])
+        exits = np.array([np.bincount(exit_, weight, len(keys)) for weight in weights], float)
         if rows.entry is None:
             return Census(keys, exits, *np.zeros((2, len(keys))))
         # On this clock, 2k is the time of key k and 2k + 1 is just after it.

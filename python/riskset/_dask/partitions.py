@@ -24,7 +24,7 @@ class Work:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self._token = function, uuid.uuid4().hex
-        self.__name__ = getattr(function, "func", function).__name__.strip("_")  # type: ignore[union-attr]
+        self.__name__ = getattr(function, "func", function).__name__.strip("_")
 
     def __call__(self, *items: Any) -> Any:
         return self._function(*items)

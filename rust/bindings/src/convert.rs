@@ -1,7 +1,9 @@
 //! Python objects as the core's inputs, and its results and errors as Python's.
 
-use numpy::ndarray::{Array2, ArrayView1, s};
-use numpy::{Element, IntoPyArray, PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2};
+use std::ops::Deref;
+
+use numpy::ndarray::{Array2, ArrayView1, Dimension, Ix1, Ix2, s};
+use numpy::{Element, IntoPyArray, PyArray1, PyArray2, PyReadonlyArray, PyUntypedArrayMethods};
 use pyo3::exceptions::{PyOverflowError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
@@ -11,9 +13,30 @@ use riskset_core::risk::{Clusters, Rows};
 use riskset_core::table::{Column, Product};
 use riskset_core::watch::{Progress, watched};
 
-pub type In<'py, T> = PyReadonlyArray1<'py, T>;
+pub type In<'py, T> = Aligned<'py, T, Ix1>;
+pub type InMatrix<'py> = Aligned<'py, f64, Ix2>;
 pub type Out<'py, T> = Bound<'py, PyArray1<T>>;
 pub type OutMatrix<'py> = Bound<'py, PyArray2<f64>>;
+
+/// An array that Rust can read. One that came over a network may lie at any address, and is copied.
+pub struct Aligned<'py, T: Element, D: Dimension>(PyReadonlyArray<'py, T, D>);
+
+impl<'a, 'py, T: Element + 'a, D: Dimension + 'a> FromPyObject<'a, 'py> for Aligned<'py, T, D> {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'a, 'py, PyAny>) -> PyResult<Self> {
+        let array: PyReadonlyArray<'py, T, D> = object.extract()?;
+        Ok(Self(if array.is_aligned() { array } else { array.call_method0("copy")?.extract()? }))
+    }
+}
+
+impl<'py, T: Element, D: Dimension> Deref for Aligned<'py, T, D> {
+    type Target = PyReadonlyArray<'py, T, D>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
 
 pub fn optional<'a, T: Element>(array: &'a Option<In<'_, T>>) -> PyResult<Option<&'a [T]>> {
     Ok(array.as_ref().map(|array| array.as_slice()).transpose()?)
@@ -62,12 +85,12 @@ pub fn matrix_out<'py>(py: Python<'py>, matrix: &Matrix) -> OutMatrix<'py> {
     Array2::from_shape_fn(matrix.shape(), |index| matrix[index]).into_pyarray(py)
 }
 
-pub fn matrix_in(array: &PyReadonlyArray2<f64>) -> Matrix {
+pub fn matrix_in(array: &InMatrix) -> Matrix {
     let array = array.as_array();
     Matrix::from_fn(array.nrows(), array.ncols(), |i, j| array[(i, j)])
 }
 
-pub fn rows_in(array: &PyReadonlyArray2<f64>) -> PyResult<RowMatrix> {
+pub fn rows_in(array: &InMatrix) -> PyResult<RowMatrix> {
     Ok(RowMatrix::from_rows(array.as_slice()?, array.as_array().ncols()))
 }
 

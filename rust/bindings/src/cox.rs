@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use numpy::{IntoPyArray, PyReadonlyArray2};
+use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use riskset_core::cox::{self, Joint, Likelihood, Options, Ties};
 use riskset_core::linalg::{self, Cholesky, RowMatrix};
@@ -10,8 +10,8 @@ use riskset_core::newton;
 use riskset_core::table::Column;
 
 use crate::convert::{
-    In, Out, OutMatrix, PyClusters, PyColumn, PyRows, attempted, matrix_in, matrix_out, optional,
-    released, rows_in, unknown, with_columns,
+    In, InMatrix, Out, OutMatrix, PyClusters, PyColumn, PyRows, attempted, matrix_in, matrix_out,
+    optional, released, rows_in, unknown, with_columns,
 };
 
 #[pyclass(frozen, module = "riskset._core")]
@@ -177,8 +177,8 @@ impl Cox {
     fn of_packed(
         py: Python,
         rows: PyRows,
-        packed: PyReadonlyArray2<f64>,
-        centres: PyReadonlyArray2<f64>,
+        packed: InMatrix,
+        centres: InMatrix,
         size: usize,
     ) -> PyResult<Self> {
         let (rows, packed, centres) = (rows.view()?, rows_in(&packed)?, rows_in(&centres)?);
@@ -241,14 +241,14 @@ impl Cox {
 }
 
 #[pyfunction]
-pub fn quadratic_form(vector: Vec<f64>, variance: PyReadonlyArray2<f64>) -> (f64, usize) {
+pub fn quadratic_form(vector: Vec<f64>, variance: InMatrix) -> (f64, usize) {
     linalg::quadratic_form(&vector, &matrix_in(&variance))
 }
 
 #[pyfunction]
 pub fn generalised_inverse<'py>(
     py: Python<'py>,
-    matrix: PyReadonlyArray2<'py, f64>,
+    matrix: InMatrix<'py>,
 ) -> (OutMatrix<'py>, Vec<usize>) {
     let factor = Cholesky::of(&matrix_in(&matrix));
     (matrix_out(py, &factor.inverse()), factor.kept())

@@ -1,14 +1,14 @@
 //! Parametric and additive models.
 
-use numpy::{IntoPyArray, PyReadonlyArray2};
+use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use riskset_core::additive;
 use riskset_core::cox::{Likelihood, Options};
 use riskset_core::parametric::{self, Distribution, Outcomes, Quantity};
 
 use crate::convert::{
-    In, Out, OutMatrix, PyClusters, PyColumn, PyRows, arrays, attempted, matrix_in, matrix_out,
-    optional, released, unknown, with_columns,
+    In, InMatrix, Out, OutMatrix, PyClusters, PyColumn, PyRows, arrays, attempted, matrix_in,
+    matrix_out, optional, released, unknown, with_columns,
 };
 use crate::cox::Maximum;
 
@@ -107,7 +107,7 @@ impl Forecast {
     fn new(
         py: Python,
         model: &Parametric,
-        estimates: (Vec<f64>, PyReadonlyArray2<f64>),
+        estimates: (Vec<f64>, InMatrix),
         columns: Vec<PyColumn>,
         centres: Vec<f64>,
         rows: usize,

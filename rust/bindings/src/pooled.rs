@@ -2,15 +2,15 @@
 
 use std::sync::{Arc, Mutex};
 
-use numpy::{IntoPyArray, PyArray1, PyArrayMethods, PyReadonlyArray2};
+use numpy::{IntoPyArray, PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
 use riskset_core::cox::predict::{PooledHazard, Sandwich};
 use riskset_core::cox::{self, Likelihood, Means, Options, Scatter};
 use riskset_core::newton;
 
 use crate::convert::{
-    In, Out, OutMatrix, PyClusters, PyColumn, PyRows, attempted, matrix_in, matrix_out, optional,
-    released, rows_in, with_columns,
+    In, InMatrix, Out, OutMatrix, PyClusters, PyColumn, PyRows, attempted, matrix_in, matrix_out,
+    optional, released, rows_in, with_columns,
 };
 use crate::cox::{Cox, Evaluation, Fit, Maximum, fit_out, ties};
 use crate::predict::{Baseline, Estimates};
@@ -26,7 +26,7 @@ impl Part {
         rows: PyRows,
         columns: Vec<PyColumn>,
         size: usize,
-        centres: PyReadonlyArray2<f64>,
+        centres: InMatrix,
     ) -> PyResult<Self> {
         let (rows, centres) = (rows.view()?, rows_in(&centres)?);
         with_columns(&columns, |columns| {
@@ -35,12 +35,7 @@ impl Part {
     }
 
     #[staticmethod]
-    fn of_packed(
-        py: Python,
-        rows: PyRows,
-        packed: PyReadonlyArray2<f64>,
-        size: usize,
-    ) -> PyResult<Self> {
+    fn of_packed(py: Python, rows: PyRows, packed: InMatrix, size: usize) -> PyResult<Self> {
         let (rows, packed) = (rows.view()?, rows_in(&packed)?);
         attempted(py, || cox::Part::of_packed(&rows, packed, size)).map(Self)
     }
@@ -178,7 +173,7 @@ impl Pooled {
         py: Python<'py>,
         coef: Vec<f64>,
         factors: Option<In<'py, f64>>,
-        scatter: PyReadonlyArray2<'py, f64>,
+        scatter: InMatrix<'py>,
         missed: Option<f64>,
     ) -> PyResult<Option<Evaluation<'py>>> {
         let factors = optional(&factors)?;
@@ -196,7 +191,7 @@ impl Pooled {
         times: In<f64>,
         estimates: Estimates,
         start_time: f64,
-        robust_sums: Option<PyReadonlyArray2<f64>>,
+        robust_sums: Option<InMatrix>,
     ) -> PyResult<Baseline> {
         let (root, sums) =
             (&matrix_in(&estimates.root), robust_sums.as_ref().map(rows_in).transpose()?);
@@ -220,7 +215,7 @@ pub struct Objective {
 struct Answer<'py> {
     loglik: f64,
     score: Vec<f64>,
-    information: PyReadonlyArray2<'py, f64>,
+    information: InMatrix<'py>,
 }
 
 /// A likelihood that Python evaluates. After an exception it is NaN, which ends the search.

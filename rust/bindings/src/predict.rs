@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use numpy::{IntoPyArray, PyArrayMethods, PyReadonlyArray2};
+use numpy::{IntoPyArray, PyArrayMethods};
 use pyo3::prelude::*;
 use riskset_core::cox::predict::{self, Method, NewRows, Sandwich, Shape};
 
 use crate::convert::{
-    In, Out, OutMatrix, PyClusters, PyColumn, arrays, attempted, matrix_in, optional, released,
-    rows_in, unknown, with_columns,
+    In, InMatrix, Out, OutMatrix, PyClusters, PyColumn, arrays, attempted, matrix_in, optional,
+    released, rows_in, unknown, with_columns,
 };
 use crate::cox::Cox;
 use crate::curves::interval;
@@ -20,8 +20,8 @@ pub struct Baseline(pub Arc<predict::Baseline>);
 #[derive(FromPyObject)]
 pub struct Estimates<'py> {
     pub coef: Vec<f64>,
-    pub root: PyReadonlyArray2<'py, f64>,
-    pub loading: PyReadonlyArray2<'py, f64>,
+    pub root: InMatrix<'py>,
+    pub loading: InMatrix<'py>,
     pub clusters: Option<PyClusters<'py>>,
 }
 
@@ -75,7 +75,7 @@ impl Predicted {
         py: Python,
         baseline: &Baseline,
         subjects: Subjects,
-        projected: Option<PyReadonlyArray2<f64>>,
+        projected: Option<InMatrix>,
     ) -> PyResult<Self> {
         let shape = match &subjects.intervals {
             Some((start, stop)) => {
