@@ -17,7 +17,7 @@ import riskset as rs
 from contenders import cox_formula
 from distributed import Client, LocalCluster
 from run import duration, line, megabytes, processor
-from worker import resident_bytes
+from worker import reset_peak, resident_bytes
 from workloads import cohort
 
 PARTITION_ROWS = 500_000
@@ -58,6 +58,7 @@ def on_cluster(call: Any, folder: Path, memory: float) -> tuple[np.ndarray, list
     )
     with cluster, Client(cluster) as client:
         client.run(rs.set_threads, 1)
+        reset_peak()
         workers, started = client.run(os.getpid), time.perf_counter()
         result = call(dd.read_parquet(folder))
         seconds = time.perf_counter() - started

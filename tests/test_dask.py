@@ -117,18 +117,23 @@ def test_firths_penalty(data):
     assert_same(found.coef, expected.coef, 1e-7)
 
 
-def test_areas_and_paths_have_model_based_errors_only(data):
-    path = data[data.id == data.id.mode()[0]]
-    found, expected = both(COX["breslow"], data)
-    assert_same(found.survival(path).rmst(5), expected.survival(path).rmst(5))
-    assert_same(found.survival(path, id="id").table(), expected.survival(path, id="id").table())
-    found, expected = both(COX["rates"], data)
-    assert_same(found.mean_function(path).at(TIMES), expected.mean_function(path).at(TIMES))
-    for read in (lambda f: f.survival(path).rmst(5), lambda f: f.survival(path, id="id").at(9)):
-        with pytest.warns(rs.DataWarning, match="so they are NaN"):
-            table = read(found)
-        assert_same(table.estimate, read(expected).estimate)
-        assert table.std_error.isna().all()
+@pytest.mark.filterwarnings("ignore:tau is past")
+@pytest.mark.parametrize("method", [None, "kalbfleisch-prentice"])
+@pytest.mark.parametrize("name", ["breslow", "weights", "clusters", "rates"])
+def test_areas_paths_and_methods(data, name, method):
+    paths = data[data.id.isin(data.id.value_counts().index[:3])]
+    fits = both(COX[name], data, "empty and eventless")
+    for options in ({}, {"id": "id"}):
+        found, expected = (fit.survival(paths, method, **options) for fit in fits)
+        assert_same_curves(found, expected)
+        assert_same(found.rmst(5), expected.rmst(5))
+        assert_same(found.rmst_difference(5).estimate, expected.rmst_difference(5).estimate)
+        assert_same(found.rmst_difference(5).std_error, expected.rmst_difference(5).std_error)
+
+
+def test_mean_functions(data):
+    found, expected = (fit.mean_function(data.head(4), id="id") for fit in both(COX["rates"], data))
+    assert_same(found.at(TIMES), expected.at(TIMES))
 
 
 @pytest.mark.parametrize("how", ["shuffled", "by time"])

@@ -78,6 +78,12 @@ def test_categories_keep_their_order(data):
     assert_same_curves(curves.fit(CUTS["by level"](data)), curves.fit(data))
 
 
+def test_ordered_categories_compare_by_their_order_after_a_shuffle(data):
+    data = data.assign(grade=pd.Categorical(data.grade, ["c", "a", "b"], ordered=True))
+    model = rs.AndersenGill(f"{ROWS} ~ I(grade > 'a')", id="id")
+    assert_same_cox(model.fit(CUTS["three"](data)), model.fit(data))
+
+
 def test_labels_are_judged_over_all_partitions(data):
     data = data.assign(grade=data.grade.replace({"a": "1"}))
     assert_same_cox(MODEL.fit(CUTS["by level"](data)), MODEL.fit(data))
@@ -123,7 +129,7 @@ def test_bad_data_get_the_usual_errors(data, change, message):
 
 def test_missing_values_can_be_refused_and_columns_misspelt(data):
     table = CUTS["three"](data.assign(x=data.x.mask(data.index % 100 == 0)))
-    with pytest.raises(rs.DataError, match=r"missing value in x \(rows 0, 100"):
+    with pytest.raises(rs.DataError, match=r"missing value in x \(rows 0 and 100"):
         rs.CoxPH(f"{ROWS} ~ x", missing="raise").fit(table)
     with pytest.raises(rs.FormulaError, match="Did you mean `grade`"):
         rs.CoxPH(f"{ROWS} ~ Grade").fit(table)
@@ -192,7 +198,6 @@ def test_a_table_that_changes_between_passes_is_refused(data):
         lambda fit: fit.goodness_of_fit(),
         lambda fit: fit.adjusted_survival("grade"),
         lambda fit: fit.residuals("schoenfeld"),
-        lambda fit: fit.baseline("kalbfleisch-prentice"),
         lambda fit: fit.plot_schoenfeld(),
         lambda fit: fit.plot_observed_expected("grade"),
     ],

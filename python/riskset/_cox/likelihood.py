@@ -10,10 +10,10 @@ from .._data.design import Column
 from .._data.limits import check_rows
 from .._data.sample import Clusters, Rows
 from .._types import Flags, Floats
+from .prediction import Estimates, Predicted, Predictor, Subjects
 
 if TYPE_CHECKING:
     from .._core import _Evaluation, _Maximum
-    from .prediction import Estimates
 
 
 class Inputs(NamedTuple):
@@ -62,9 +62,12 @@ class Likelihood:
         self.check_room(0, 1)
         return self.core.score_variance(coef, clusters)
 
-    def baseline(self, estimates: "Estimates", method: str, start: float) -> _core.Baseline:
+    def baseline(self, estimates: Estimates, method: str, start: float) -> _core.Baseline:
         self.check_room(estimates.clusters is not None, 4)
         return _core.Baseline(self.core, self.rows.times, estimates, method, start)
+
+    def predicted(self, predictor: Predictor, subjects: Subjects) -> Predicted:
+        return Predicted(predictor, subjects)
 
     def unweighted_exits(self) -> tuple[Rows, Flags | None]:
         """Rows with the data's risk sets but no weights, and which of them end at a real exit."""

@@ -24,7 +24,7 @@ from .._data.grouping import Keys
 from .._data.limits import check_memory
 from .._data.outcome import as_time, snapped
 from .._data.sample import Clusters, Rows, Sample
-from .._errors import DataError, check_choice, show, warn
+from .._errors import DataError, check_choice, show
 from .._results import critical_z
 from .._types import Array, Codes, Data, Floats
 
@@ -96,13 +96,6 @@ class Predictor:
     def core(self) -> _core.Baseline:
         return self.fit._likelihood.baseline(self.estimates, self.method, self.start)
 
-    def warn_if_no_errors(self, what: str) -> None:
-        if self.fit._sample.is_pooled and self.estimates.clusters is not None:
-            warn(
-                f"Robust errors of {what} would take a pass over the Dask DataFrame for each curve, "
-                "so they are NaN. A fit with robust=False gives model-based ones."
-            )
-
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "core"}
 
@@ -129,7 +122,7 @@ class Predictor:
             model.conf_level,
             self.rows.times,
             model.time_tolerance,
-            Predicted(self, subjects),
+            likelihood.predicted(self, subjects),
             self.conf_type,
             self.fit._sample,
             self.start,
@@ -164,7 +157,6 @@ class Predictor:
         new, path = self.fit._coder.read_paths(
             newdata, id, model._request.formula, model.time_tolerance
         )
-        self.warn_if_no_errors("curves along a path")
         start, stop = self.snapped(path.start), self.snapped(path.stop)
         codes, levels = path.subjects.codes, path.subjects.levels
         ends = np.tile([np.inf, -np.inf], (len(levels), 1))
@@ -181,10 +173,22 @@ class Predicted:
         self, predictor: Predictor, subjects: Subjects, projected: Floats | None = None
     ) -> None:
         self.core = _core.Predicted(predictor.core, subjects, projected)
-        self.predictor, self._subjects = predictor, subjects._replace(columns=())
+        self.predictor, self.subjects = predictor, subjects._replace(columns=())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Predicted, (self.predictor, self._subjects, self.core.projected())
+        return type(self), (self.predictor, self.subjects, self.core.projected())
+
+    def values(self, times: Floats, ranges: Codes | None, of_hazard: bool) -> list[Floats]:
+        """Estimates and standard errors."""
+        return self.core.values(times, ranges, of_hazard, True)
+
+    def areas(self, tau: float) -> Floats:
+        return self.core.areas(tau)
+
+    @property
+    def can_find_crossings(self) -> bool:
+        """Whether `core` has the errors that the limits of a quantile need."""
+        return True
 
 
 @dataclass(frozen=True, eq=False)
@@ -246,11 +250,11 @@ class CoxCurves(Source):
         check_memory(100.0 * lengths.sum(), what, "Use at(times) or matrix(times) instead.")
         bounds = np.append(0, np.cumsum(lengths))
         steps = np.arange(bounds[-1]) + np.repeat(ranges[:, 0] - bounds[:-1], lengths)
-        estimate, std_error = self.core.values(time, ranges.ravel(), self.native == "hazard", True)
+        estimate, std_error = self.predicted.values(time, ranges.ravel(), self.native == "hazard")
         named = {} if self.stratum is None else named_counts(list(counts), self.sample.rows)
         known = 1 if self.stratum is None else np.repeat(self.stratum >= 0, lengths)
         return Steps(
-            bounds,
+            bounds.astype(np.uint32),
             time[steps],
             estimate,
             std_error,
@@ -258,8 +262,8 @@ class CoxCurves(Source):
         )
 
     def values_at(self, times: Floats) -> tuple[Floats, Floats]:
-        estimate, std_error = self.core.values(
-            self.snapped(times), None, self.native == "hazard", True
+        estimate, std_error = self.predicted.values(
+            self.snapped(times), None, self.native == "hazard"
         )
         return estimate, std_error
 
@@ -282,6 +286,8 @@ class CoxCurves(Source):
         return {name: table[self.stratum].ravel() for name, table in tables.items()}
 
     def first_times(self, level: float) -> Floats:
+        if not self.predicted.can_find_crossings:
+            return super().first_times(level)
         return (
             self.core.crossings(level, self.survival_conf_type, critical_z(self.conf_level))
             .reshape(-1, 3)
@@ -296,5 +302,4 @@ class CoxCurves(Source):
         return last if self.ends is None else np.minimum(self.ends[:, 1], time[-1])
 
     def areas(self, tau: float) -> Areas:
-        self.predicted.predictor.warn_if_no_errors("restricted means")
-        return Areas(*self.core.areas(tau).reshape(-1, 3).T.copy())
+        return Areas(*self.predicted.areas(tau).reshape(-1, 3).T.copy())

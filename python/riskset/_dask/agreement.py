@@ -35,7 +35,8 @@ class Agreement:
 def agree(model: Model, data: Data, is_regression: bool, on_gap_time: bool = False) -> Agreement:
     reader = PartitionReader(Reading(model._request, is_regression), data._meta)
     request = replace(model._request, formula=reader.formula)
-    table = data = data[list(dict.fromkeys(reader.used))]
+    # In the table's own order, which spares pandas a copy.
+    table = data = data[[name for name in data.columns if name in reader.used]]
     reading, found = _surveyed(Reading(request, is_regression), Partitions.of(data))
     reader.check_omissions(found.omissions, found.rows)
     reader.warn_of(found.omissions)
@@ -48,7 +49,7 @@ def agree(model: Model, data: Data, is_regression: bool, on_gap_time: bool = Fal
         examples = read_groups(plain, found.examples)
 
     if reader.id is not None:
-        data = regrouped(data, reader.id, request.scope)
+        data = regrouped(data, reader.id, request.scope, found.examples.dtypes)
         if on_gap_time:
             meta = data._meta.assign(**{ORIGIN: 0.0})
             origins = Work(partial(with_origins, request))
@@ -66,7 +67,7 @@ def agree(model: Model, data: Data, is_regression: bool, on_gap_time: bool = Fal
 
     has_own_clusters = reader.cluster is not None and reader.cluster != reader.id
     if reader.cluster is not None and has_own_clusters and model._is_robust():
-        data = regrouped(data, reader.cluster, request.scope)
+        data = regrouped(data, reader.cluster, request.scope, found.examples.dtypes)
     sample = _pooled(coding, found, totals, Clusters(None, 0, has_own_clusters))
     return Agreement(sample, coding, Partitions.of(data), table, (examples, covariates))
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from .. import _core
 from .._cox.likelihood import Likelihood
-from .._cox.prediction import Estimates
+from .._cox.prediction import Estimates, Predicted, Predictor, Subjects
 from .._data.sample import Clusters, Rows
 from .._types import Data, Flags, Floats
 from .agreement import check_unchanged
 from .partitions import Partitions
+from .prediction import PooledBaseline, RobustPredicted
 from .prepared import Layout, Prepared
 from .sample import PooledSample
 
@@ -53,7 +54,7 @@ class PooledLikelihood(Likelihood):
         # By the bytes of their coefficients.
         self._kept_means = {} if self.has_offset else {np.zeros(self.size).tobytes(): means}
         self._last_means: dict[bytes, Floats] = {}
-        self._robust_sums: dict[tuple[str, float], Floats] = {}
+        self._baselines: dict[tuple[str, float], PooledBaseline] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return object.__new__, (PooledLikelihood,), vars(self) | {"table": None}
@@ -126,14 +127,16 @@ class PooledLikelihood(Likelihood):
         return self.parts.total(partial(Prepared.score_variance, coef=coef, table=table))
 
     def baseline(self, estimates: Estimates, method: str, start: float) -> _core.Baseline:
-        if method == "kalbfleisch-prentice":
-            self.sample.require_rows('method="kalbfleisch-prentice"')
-        pooled, key = self.pooled(estimates.coef, method), (method, start)
-        if estimates.clusters is not None and key not in self._robust_sums:
-            tables = [self.pooled(estimates.coef).table(), pooled.table()]
-            work = partial(Prepared.robust_sums, tables=tables, estimates=estimates, start=start)
-            self._robust_sums[key] = self.parts.total(work).reshape(len(self._event_means), -1)
-        return pooled.baseline(self.rows.times, estimates, start, self._robust_sums.get(key))
+        return self.baseline_of(estimates, method, start).core()
+
+    def baseline_of(self, estimates: Estimates, method: str, start: float) -> PooledBaseline:
+        if (method, start) not in self._baselines:
+            self._baselines[method, start] = PooledBaseline(self, estimates, method, start)
+        return self._baselines[method, start]
+
+    def predicted(self, predictor: Predictor, subjects: Subjects) -> Predicted:
+        is_robust = predictor.estimates.clusters is not None
+        return (RobustPredicted if is_robust else Predicted)(predictor, subjects)
 
     def unweighted_exits(self) -> tuple[Rows, Flags | None]:
         rows, own = self.rows, self.sample.stand_ins

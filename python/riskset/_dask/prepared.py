@@ -1,21 +1,29 @@
 """A partition in time order, as a worker keeps it between the iterations of a Cox fit."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .. import _core
+from .._cox.prediction import Estimates
 from .._data.design import columns_on_rows
+from .._data.limits import check_rows
 from .._data.sample import Clusters, Rows
 from .._types import Floats
 from .census import Census
 from .reading import Coded, Coding
 from .sample import bytes_in, joined, padded
 
-if TYPE_CHECKING:
-    from .._cox.prediction import Estimates
+
+class Hazard(NamedTuple):
+    """What a baseline is made from, beside the risk sets."""
+
+    times: Floats
+    estimates: Estimates
+    start_time: float
+    product_limit: Floats | None
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,7 @@ class Layout:
     def prepare(self, coded: Coded) -> "Prepared":
         own, events = coded.sample.rows, self.events
         count, slots = len(own.exit), len(events.exit)
+        check_rows(count + slots, len(coded.columns), "Use smaller partitions: data.repartition().")
         own = own._replace(weight=np.ones(count) if own.weight is None else own.weight)
         markers = events._replace(
             entry=events.exit - 1, weight=np.zeros(slots), freq=np.ones(slots)
@@ -81,9 +90,12 @@ class Prepared:
     def score_variance(self, coef: Floats, table: Floats) -> Floats:
         return self.core.score_variance(coef, table, self.clusters)
 
-    def robust_sums(self, tables: list[Floats], estimates: "Estimates", start: float) -> Floats:
-        own = estimates._replace(clusters=self.clusters)
-        return self.core.robust_sums(tables, self.rows.times, own, start)
+    def product_limit_sums(self, coef: Floats, at: Floats) -> Floats:
+        return self.core.product_limit_sums(coef, at)
+
+    def share(self, tables: list[Floats], hazard: Hazard) -> tuple[_core.Baseline, Floats]:
+        estimates = hazard.estimates._replace(clusters=self.clusters)
+        return self.core.share(tables, hazard._replace(estimates=estimates))
 
     def unweighted_census(self) -> Census:
         own = self.rows.take(np.arange(self.count))._replace(weight=None)

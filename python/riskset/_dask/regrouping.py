@@ -17,24 +17,27 @@ from .partitions import Work, client
 _KEY = "riskset key"
 
 
-def regrouped(data: Data, unit: Bound, scope: Mapping[str, Any]) -> Data:
+def regrouped(data: Data, unit: Bound, scope: Mapping[str, Any], types: pd.Series) -> Data:
+    """`types` are those of the columns other than ids, over the whole table."""
     if data.npartitions == 1:
         return data
-    meta = _plain(data._meta).assign(**{_KEY: np.int64(0)})
+    meta = _conformed(data._meta, types).assign(**{_KEY: np.int64(0)})
     keyed = data.map_partitions(
-        Work(partial(_keyed, unit, scope)), meta=meta, enforce_metadata=False
+        Work(partial(_keyed, unit, scope, types)), meta=meta, enforce_metadata=False
     )
     # Without a cluster, Dask's default would write the rows to a temporary folder.
     return keyed.shuffle(on=_KEY, shuffle_method=None if client() else "tasks")
 
 
-def _plain(partition: pd.DataFrame) -> pd.DataFrame:
-    """Categories as their values, since partitions may not agree on them. Levels are known by now."""
+def _conformed(partition: pd.DataFrame, types: pd.Series) -> pd.DataFrame:
+    """Partitions may not agree on their categories."""
     kinds = partition.dtypes.items()
-    return partition.astype({name: object for name, kind in kinds if kind == "category"})
+    return partition.astype({n: types.get(n, object) for n, kind in kinds if kind == "category"})
 
 
-def _keyed(unit: Bound, scope: Mapping[str, Any], partition: pd.DataFrame) -> pd.DataFrame:
+def _keyed(
+    unit: Bound, scope: Mapping[str, Any], types: pd.Series, partition: pd.DataFrame
+) -> pd.DataFrame:
     """Equal labels get equal keys, whichever type each partition holds them in."""
     frame = Frame(Table(partition), unit.columns)
     # Rows with no label are dropped later, and must not all go to one worker.
@@ -48,4 +51,4 @@ def _keyed(unit: Bound, scope: Mapping[str, Any], partition: pd.DataFrame) -> pd
             codes, levels = pd.factorize(column)
             hashes = pd.util.hash_array(levels.astype(str).str.strip().to_numpy(object))[codes]
         keys[slice(None) if frame.kept is None else frame.kept] = hashes >> 12
-    return _plain(partition).assign(**{_KEY: keys})
+    return _conformed(partition, types).assign(**{_KEY: keys})

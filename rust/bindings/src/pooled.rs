@@ -6,6 +6,7 @@ use numpy::{IntoPyArray, PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
 use riskset_core::cox::predict::{PooledHazard, Sandwich};
 use riskset_core::cox::{self, Likelihood, Means, Options, Scatter};
+use riskset_core::linalg::Matrix;
 use riskset_core::newton;
 
 use crate::convert::{
@@ -101,23 +102,52 @@ impl Part {
         Ok((expected.into_pyarray(py), scores.into_vec().into_pyarray(py)))
     }
 
+    fn product_limit_sums<'py>(
+        &self,
+        py: Python<'py>,
+        coef: Vec<f64>,
+        at: In<'py, f64>,
+    ) -> PyResult<Out<'py, f64>> {
+        let at = at.as_slice()?.as_chunks().0;
+        Ok(released(py, || self.0.product_limit_sums(&coef, at))?.into_flattened().into_pyarray(py))
+    }
+
     /// `tables` are under the fit's tie method and the baseline's.
-    fn robust_sums<'py>(
+    fn share<'py>(
         &self,
         py: Python<'py>,
         tables: [In<'py, f64>; 2],
-        times: In<'py, f64>,
-        estimates: Estimates<'py>,
-        start_time: f64,
-    ) -> PyResult<Out<'py, f64>> {
-        let (fitted, sets) = (self.pooled(py, &tables[0])?, &self.pooled(py, &tables[1])?);
-        let (root, loading) = (&matrix_in(&estimates.root), &matrix_in(&estimates.loading));
-        let (times, coefficients) = (times.as_slice()?, &estimates.coef);
-        let hazard = PooledHazard { sets, times, coefficients, root, start_time };
-        let clusters = PyClusters::view_if_any(&estimates.clusters)?.unwrap_or_default();
-        let sums =
-            released(py, || hazard.robust_sums(&self.0, &fitted, &Sandwich { clusters, loading }))?;
-        Ok(sums.into_vec().into_pyarray(py))
+        hazard: Hazard<'py>,
+    ) -> PyResult<(Baseline, Out<'py, f64>)> {
+        let (fitted, sets) = (self.pooled(py, &tables[0])?, self.pooled(py, &tables[1])?);
+        let (root, loading) =
+            (matrix_in(&hazard.estimates.root), &matrix_in(&hazard.estimates.loading));
+        let clusters = PyClusters::view_if_any(&hazard.estimates.clusters)?.unwrap_or_default();
+        let (hazard, sandwich) = (hazard.view(&sets, &root)?, Sandwich { clusters, loading });
+        let (baseline, sums) = released(py, || hazard.share(&self.0, &fitted, &sandwich))?;
+        Ok((Baseline(Arc::new(baseline)), sums.into_vec().into_pyarray(py)))
+    }
+}
+
+/// `riskset._dask.prepared.Hazard`.
+#[derive(FromPyObject)]
+pub struct Hazard<'py> {
+    times: In<'py, f64>,
+    estimates: Estimates<'py>,
+    start_time: f64,
+    product_limit: Option<In<'py, f64>>,
+}
+
+impl Hazard<'_> {
+    fn view<'a>(&'a self, sets: &'a cox::Pooled, root: &'a Matrix) -> PyResult<PooledHazard<'a>> {
+        Ok(PooledHazard {
+            sets,
+            times: self.times.as_slice()?,
+            coefficients: &self.estimates.coef,
+            root,
+            start_time: self.start_time,
+            product_limit: optional(&self.product_limit)?,
+        })
     }
 }
 
@@ -185,18 +215,19 @@ impl Pooled {
         Ok(found.map(|found| Evaluation::new(py, found)))
     }
 
+    fn product_limit_start<'py>(&self, py: Python<'py>) -> Out<'py, f64> {
+        self.sets.product_limit_start().into_flattened().into_pyarray(py)
+    }
+
     fn baseline(
         &self,
         py: Python,
-        times: In<f64>,
-        estimates: Estimates,
-        start_time: f64,
+        hazard: Hazard,
         robust_sums: Option<InMatrix>,
     ) -> PyResult<Baseline> {
         let (root, sums) =
-            (&matrix_in(&estimates.root), robust_sums.as_ref().map(rows_in).transpose()?);
-        let (sets, times, coefficients) = (&self.sets, times.as_slice()?, &estimates.coef);
-        let hazard = PooledHazard { sets, times, coefficients, root, start_time };
+            (matrix_in(&hazard.estimates.root), robust_sums.as_ref().map(rows_in).transpose()?);
+        let hazard = hazard.view(&self.sets, &root)?;
         Ok(Baseline(Arc::new(released(py, || hazard.baseline(&self.events, sums.as_ref()))?)))
     }
 }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::kalbfleisch_prentice;
 use super::variances::Robust;
 use crate::cox::means::{Means, RiskSet, between, shares};
 use crate::cox::residuals::Residuals;
@@ -21,7 +22,7 @@ pub enum Method {
 
 impl Method {
     /// The tie method that has the same denominators.
-    pub fn ties(self) -> Ties {
+    fn ties(self) -> Ties {
         if self == Self::Efron { Ties::Efron } else { Ties::Breslow }
     }
 }
@@ -72,6 +73,8 @@ pub struct Baseline {
     pub(super) robust: Option<Robust>,
     /// What a sum's variance starts from: zero, or NaN if it is robust and the rows are elsewhere.
     pub(super) first_variance: f64,
+    /// For some of the clusters: their share of the coefficients' covariance, as it acts on points.
+    pub(super) share: Option<Matrix>,
 }
 
 pub(super) fn rows_of(matrix: &Matrix) -> RowMatrix {
@@ -112,20 +115,28 @@ impl Baseline {
             sandwich.map(|sandwich| Robust::new(&cox, &all, Residuals::new(&cox, &all), &sandwich));
         let (summaries, weighing) = (Means::new(&cox, &all), Weighing::plain(method.ties()));
         let set_at = |slot: usize| summaries.risk_set(slot, weighing.failures(&cox.sets, slot));
+        let product_limit = |slot: usize, set: &RiskSet| {
+            (method == Method::KalbfleischPrentice).then(|| {
+                kalbfleisch_prentice::hazard(
+                    set,
+                    &kalbfleisch_prentice::events(&cox, &all, slot, set.log_total),
+                )
+            })
+        };
         let steps =
-            Self::of_increments(&cox, times, coefficients, root, method, start_time, set_at);
+            Self::of_increments(&cox, times, coefficients, root, start_time, set_at, product_limit);
         Ok(Self { robust, ..steps }.accumulated(|_, _, _| {}))
     }
 
-    /// With nothing accumulated yet.
+    /// With nothing accumulated yet. `product_limit` gives any Kalbfleisch-Prentice hazard.
     pub(super) fn of_increments<'a>(
         cox: &Arc<Cox>,
         times: &[f64],
         coefficients: &[f64],
         root: &Matrix,
-        method: Method,
         start_time: f64,
         set_at: impl Fn(usize) -> RiskSet<'a>,
+        product_limit: impl Fn(usize, &RiskSet) -> Option<f64>,
     ) -> Self {
         let (sets, coefficients, root) = (&cox.sets, cox.with_offset(coefficients), rows_of(root));
         let mut means = RowMatrix::zeros(sets.slots(), root.columns());
@@ -135,13 +146,9 @@ impl Baseline {
             let [variance, own, _] = set.ties.squares;
             let (hazard, slopes) =
                 (set.ties.hazard, [set.ties.hazard / set.failures.mass, variance, own]);
-            if method != Method::KalbfleischPrentice {
+            let Some(product_limit) = product_limit(slot, &set) else {
                 return Increment { log_total: set.log_total, hazard, variance, slopes };
-            }
-            let events = sets.events(slot).map(|at| {
-                (sets.mass(at), (dot(cox.covariates.row(at), &coefficients) - set.log_total).exp())
-            });
-            let product_limit = kalbfleisch_prentice(&set, events.collect());
+            };
             Increment {
                 log_total: set.log_total,
                 hazard: product_limit,
@@ -153,6 +160,7 @@ impl Baseline {
         Self {
             robust: None,
             first_variance: 0.0,
+            share: None,
             time: crate::parallel::take(times, sets.ticks()),
             cumulative: Vec::new(),
             centres: RowMatrix::zeros(0, 0),
@@ -181,6 +189,12 @@ impl Baseline {
             })
         };
         Self { cumulative, centres, ..self }
+    }
+
+    /// The variance that the coefficients give to something with this gradient, as a point.
+    pub(super) fn variance_along(&self, gradient: &[f64]) -> f64 {
+        let Some(share) = &self.share else { return dot(gradient, gradient) };
+        gradient.iter().enumerate().map(|(j, own)| own * dot(share.col_as_slice(j), gradient)).sum()
     }
 
     pub(super) fn is_robust(&self) -> bool {
@@ -259,31 +273,4 @@ impl Baseline {
 
 pub(super) fn squared_distance(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| (a - b) * (a - b)).sum()
-}
-
-/// The `h` at which `sum w r / (exp(h r) - 1)` over the events equals the survivors' risk. The sum
-/// is convex and falling in `h`, and Breslow's hazard lies below the root, so Newton's method climbs.
-fn kalbfleisch_prentice(set: &RiskSet, events: Vec<(f64, f64)>) -> f64 {
-    if set.risk.survivors == 0.0 {
-        return f64::INFINITY;
-    }
-    let mut hazard = set.ties.hazard;
-    for _ in 0..1000 {
-        let (mut sum, mut slope) = (0.0, 0.0);
-        for &(mass, risk) in &events {
-            let term = if hazard * risk < 1e-100 {
-                hazard.recip()
-            } else {
-                risk / (hazard * risk).exp_m1()
-            };
-            sum += mass * term;
-            slope += mass * term * (term + risk);
-        }
-        let step = (sum - set.risk.survivors) / slope;
-        if step.is_nan() || step <= 1e-15 * hazard {
-            break;
-        }
-        hazard += step;
-    }
-    hazard
 }

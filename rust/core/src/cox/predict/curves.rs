@@ -282,6 +282,6 @@ impl Predicted {
                 );
             }
         }
-        (of_hazards + dot(&gradient, &gradient)).abs()
+        (of_hazards + baseline.variance_along(&gradient)).abs()
     }
 }

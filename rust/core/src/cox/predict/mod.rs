@@ -6,6 +6,7 @@
 mod baseline;
 mod chain;
 mod curves;
+mod kalbfleisch_prentice;
 mod mixtures;
 mod paths;
 mod pooled;

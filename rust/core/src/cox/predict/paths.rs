@@ -36,8 +36,9 @@ impl Predicted {
                     hazard += increment;
                     add_scaled(&mut gradient, increment, self.point(row));
                     add_scaled(&mut gradient, -increment, baseline.means.row(slot));
-                    let variance =
-                        variance + 2.0 * dot(covariance, &gradient) + dot(&gradient, &gradient);
+                    let variance = variance
+                        + 2.0 * dot(covariance, &gradient)
+                        + baseline.variance_along(&gradient);
                     steps.push((
                         baseline.time[slot],
                         Value { hazard, error: variance.abs().sqrt() },
