@@ -79,7 +79,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(calls))
     parser.add_argument("--rows", type=int, default=30_000_000)
-    parser.add_argument("--memory", type=float, default=1e9, help="bytes for each worker")
+    parser.add_argument("--memory", type=float, default=1.2e9, help="bytes for each worker")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, dask.config.set(temporary_directory=scratch):
         folder = Path(scratch) / "data"
