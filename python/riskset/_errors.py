@@ -53,6 +53,11 @@ class ConvergenceWarning(UserWarning):
     """
 
 
+def overflow_allowed() -> np.errstate:
+    """For a fit's covariance: only one that has not converged overflows, and that has its own warning."""
+    return np.errstate(over="ignore", invalid="ignore")
+
+
 def caller() -> tuple[FrameType, int]:
     """The nearest frame of the user's code, and how far above the calling function it is."""
     frame, depth = sys._getframe(1), 0

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from .._errors import overflow_allowed
 from .._types import Floats
 
 if TYPE_CHECKING:
@@ -26,7 +27,8 @@ def of_kind(fit: "CoxFit", kind: str) -> pd.Series | pd.DataFrame:
         rows, values = core.schoenfeld_residuals(fit._coef)
         values = values.reshape(len(rows), len(cov))
         if kind == "scaled-schoenfeld":
-            values = values @ (cov * fit._sample.rows.weighted(fit._sample.rows.event).sum())
+            with overflow_allowed():
+                values = values @ (cov * fit._sample.rows.weighted(fit._sample.rows.event).sum())
             values += fit._coef
         index = placement.index[rows if placement.kept is None else placement.kept[rows]]
     else:
@@ -41,9 +43,10 @@ def from_scores(kind: str, scores: Floats, cov: Floats, weight: Floats | None) -
     if kind == "score":
         return scores
     std_error = np.sqrt(np.abs(cov.diagonal()))
-    values = scores @ (cov if kind == "dfbeta" else cov / np.where(std_error > 0, std_error, 1))
-    if weight is not None:
-        values *= weight[:, None]
+    with overflow_allowed():
+        values = scores @ (cov if kind == "dfbeta" else cov / np.where(std_error > 0, std_error, 1))
+        if weight is not None:
+            values *= weight[:, None]
     return values
 
 

@@ -17,7 +17,7 @@ from .._data.limits import check_rows
 from .._data.newdata import Coder
 from .._data.outcome import as_time
 from .._data.sample import Clusters, Sample
-from .._errors import check_choice
+from .._errors import check_choice, overflow_allowed
 from .._regression.fit import RegressionFit
 from .._regression.hypotheses import quadratic_test
 from .._regression.rowwise import RowwiseFit
@@ -243,23 +243,27 @@ class ParametricFit(RowwiseFit["ParametricModel"]):
             return sample.placement.series(
                 from_expected(kind, sample.extras.get("events", sample.rows.event), expected), kind
             )
-        scores = self._scores(self._coef)
-        if kind == "score":
-            values = self._masked(np.linalg.solve(self._uncentring.T, scores.T).T)
-        else:
-            values = self._masked(scores @ self._maximum["cov"] @ self._uncentring.T)
-            values *= 1 if sample.rows.weight is None else sample.rows.weight[:, None]
-            values /= self.model_se.to_numpy() if kind == "dfbetas" else 1
+        with overflow_allowed():
+            values = self._from_scores(kind, self._scores(self._coef))
         return pd.DataFrame(
             sample.placement.filled(values), sample.placement.index.copy(), self.coef.index
         )
+
+    def _from_scores(self, kind: str, scores: Floats) -> Floats:
+        if kind == "score":
+            return self._masked(np.linalg.solve(self._uncentring.T, scores.T).T)
+        values = self._masked(scores @ self._maximum["cov"] @ self._uncentring.T)
+        if (weight := self._sample.rows.weight) is not None:
+            values *= weight[:, None]
+        if kind == "dfbetas":
+            values /= self.model_se.to_numpy()
+        return values
 
     def _natural(self) -> dict[str, tuple[float, Floats, bool]]:
         """The distribution's parameters: each one's value, its gradient, and whether those are of its log."""
         raise NotImplementedError
 
-    # Only a fit that has not converged can overflow, and that has its own warning.
-    @np.errstate(over="ignore", invalid="ignore")
+    @overflow_allowed()
     def _natural_table(self) -> pd.DataFrame:
         rows = {}
         for name, (value, gradient, is_log) in self._natural().items():

@@ -9,7 +9,15 @@ import numpy as np
 import pandas as pd
 
 from .._data.sample import Clusters
-from .._errors import ConvergenceWarning, DataWarning, check_choice, counted, quoted, warn
+from .._errors import (
+    ConvergenceWarning,
+    DataWarning,
+    check_choice,
+    counted,
+    overflow_allowed,
+    quoted,
+    warn,
+)
 from .._model import Fit, ModelType
 from .._results import TestResult, chi_square, critical_z, normal_limits, table_of_tests, z_scores
 from .._types import Floats
@@ -24,8 +32,7 @@ if TYPE_CHECKING:
 
 
 def _sandwiched(bread: Floats, meat: Floats) -> Floats:
-    # Only a fit that has not converged can overflow, and that has its own warning.
-    with np.errstate(over="ignore", invalid="ignore"):
+    with overflow_allowed():
         product = bread @ meat @ bread.T
         return (product + product.T) / 2
 
