@@ -17,6 +17,8 @@ class Case:
     references: tuple[str, ...] = ()
     # With no peer: the case whose time this one's is a multiple of, and the most that is aimed for.
     multiple_of: tuple[str, float] | None = None
+    # The covariates that a factor becomes, which count towards the memory bound.
+    coded_columns: int = 0
 
 
 R, R_BARE, METS = "R survival", "R coxph.fit", "R mets"
@@ -46,7 +48,7 @@ CASES = [
         for call in ("dfbeta", "schoenfeld", "ph_test", "concordance", "survival_at_5_times")
     ),
     Case("cox_days_10m", "cox_days_10m", "cox", (), multiple_of=("cox_days", 13)),
-    Case("text_factor", "factor", "text_factor", ()),
+    Case("text_factor", "factor", "text_factor", (), coded_columns=49),
     Case("text_strata", "factor", "text_strata", ()),
     Case("text_ids", "text_ids", "text_ids", ()),
     Case("pairs", "pairs", "pairs", ()),
@@ -57,7 +59,7 @@ CASES = [
     Case("mean_function", "deaths_220k", "mean_function", (METS,), 10, tolerance=1e-4),
     Case("cook_lawless", "deaths_220k", "cook_lawless", (METS,), 10, tolerance=1e-4),
     Case("ghosh_lin", "deaths_14k", "ghosh_lin", (METS,), 10, tolerance=1e-3),
-    Case("frailty", "recurrent_4k", "frailty", (R,), 10, tolerance=5e-3),
+    Case("frailty", "recurrent_2k", "frailty", (R,), 10, tolerance=5e-3),
     *(
         Case(f"{call}_1m", "recurrent", call, ())
         for call in ("pwp_total", "pwp_gap", "wlw", "frailty")
@@ -74,7 +76,7 @@ CASES = [
     Case("three_states_1m", "illness_220k", "aalen_johansen", ()),
     Case("multistate_cox", "illness_14k", "multistate_cox", (R, RUST), 10),
     Case("multistate_cox_1m", "illness_220k", "multistate_cox", ()),
-    Case("fine_gray", "causes_10k", "fine_gray", (R, CMPRSK, RUST), 10, tolerance=5e-3),
+    Case("fine_gray", "causes_5k", "fine_gray", (R, CMPRSK, RUST), 10, tolerance=5e-3),
     Case("fine_gray_1m", "causes_1000k", "fine_gray", ()),
     Case("weibull", "cox_days", "weibull", (R, RUST, LIFELINES), 10, tolerance=1e-4),
     Case("small", "small", "cox", EVERYONE, 1.5, tolerance=1e-4),

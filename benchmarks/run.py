@@ -18,6 +18,8 @@ from cases import CASES, UNGUARDED, Case
 from workloads import WORKLOADS, covariate_names
 
 HERE = Path(__file__).parent
+# A call is repeated until this many seconds are spent, and the best time counts.
+PATIENCE = 3.0
 
 
 @dataclass
@@ -29,7 +31,9 @@ class Outcome:
     problem: str = ""
 
 
-def measure(name: str, case: Case, data_file: Path, options: argparse.Namespace) -> Outcome:
+def measure(
+    name: str, case: Case, data_file: Path, options: argparse.Namespace, patience: float = PATIENCE
+) -> Outcome:
     if name.startswith("R "):
         command = ["Rscript", HERE / "worker.R", name, case.call, data_file]
     else:
@@ -38,8 +42,11 @@ def measure(name: str, case: Case, data_file: Path, options: argparse.Namespace)
         command = [python, HERE / "worker.py", name, case.call, case.workload]
     if not shutil.which(command[0]):
         return Outcome(problem="unavailable: not installed")
+    limit = options.timeout + 2 * (patience - PATIENCE)
     try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=options.timeout)
+        done = subprocess.run(
+            [*command, str(patience)], capture_output=True, text=True, timeout=limit
+        )
     except subprocess.TimeoutExpired:
         return Outcome(problem=f"stopped after {options.timeout} s")
     if done.returncode:
@@ -53,6 +60,17 @@ def difference(ours: Outcome, theirs: Outcome) -> float:
     """A peer may give only the first part of the answer, such as coefficients without errors."""
     expected = np.array(theirs.answer)
     return float(np.max(np.abs(ours.answer[: len(expected)] - expected)) / np.max(np.abs(expected)))
+
+
+def fastest_peer(case: Case, outcomes: dict[str, Outcome]) -> str | None:
+    """Among those whose answer agrees with ours."""
+    ours = outcomes["riskset"]
+    agreeing = [
+        name
+        for name, theirs in outcomes.items()
+        if name in case.peers and not theirs.problem and difference(ours, theirs) <= case.tolerance
+    ]
+    return min(agreeing, key=lambda name: outcomes[name].seconds, default=None)
 
 
 def duration(seconds: float) -> str:
@@ -72,7 +90,7 @@ def run_case(
 ) -> tuple[str, bool]:
     """Prints a line for each contender. Returns the summary line, and whether all answers agree."""
     data = WORKLOADS[case.workload]()
-    bound = len(data) * (1.5 * 8 * len(covariate_names(data)) + 100)
+    bound = len(data) * (1.5 * 8 * (len(covariate_names(data)) + case.coded_columns) + 100)
     others = () if options.alone else (*case.peers, *case.references)
     with tempfile.TemporaryDirectory() as folder:
         data_file = Path(folder) / "data"
@@ -80,10 +98,16 @@ def run_case(
             data.to_numpy(dtype=np.float64).T.tofile(data_file)
             data_file.with_suffix(".names").write_text("\n".join(data.columns) + "\n")
         outcomes = {name: measure(name, case, data_file, options) for name in ("riskset", *others)}
-    ours = outcomes["riskset"]
-    if ours.problem:
-        return line(case.name, ours.problem, *[""] * 6), False
-    counted, agreed, times[case.name] = {}, True, ours.seconds
+        ours = outcomes["riskset"]
+        if ours.problem:
+            return line(case.name, ours.problem, *[""] * 6), False
+        fastest = fastest_peer(case, outcomes)
+        # A first run pays for fresh memory, so the ratio must not rest on one alone.
+        if fastest and (first := outcomes[fastest]).seconds > PATIENCE / 2:
+            again = measure(fastest, case, data_file, options, PATIENCE + first.seconds)
+            if not again.problem:
+                first.seconds = min(first.seconds, again.seconds)
+    agreed, times[case.name] = True, ours.seconds
     for name, outcome in outcomes.items():
         if outcome.problem:
             print(line(case.name, name, outcome.problem, "", "", ""), flush=True)
@@ -94,8 +118,6 @@ def run_case(
             "gives NA" if np.isnan(gap) else f"{gap:.0e}" + " DISAGREES" * (gap > case.tolerance)
         )
         agreed &= not gap > case.tolerance
-        if name in case.peers and gap <= case.tolerance:
-            counted[name] = outcome.seconds
         ratio = f"{outcome.seconds / ours.seconds:.3g}x"
         print(
             line(
@@ -104,12 +126,9 @@ def run_case(
             flush=True,
         )
     versus = ["none", ""]
-    if counted:
-        fastest = min(counted, key=counted.__getitem__)
-        versus = [
-            f"{fastest}, {duration(counted[fastest])}",
-            f"{counted[fastest] / ours.seconds:.1f}x",
-        ]
+    if fastest:
+        seconds = outcomes[fastest].seconds
+        versus = [f"{fastest}, {duration(seconds)}", f"{seconds / ours.seconds:.1f}x"]
     target = f"{case.target:g}x" if case.target else ""
     if case.multiple_of and (base := case.multiple_of[0]) in times:
         versus[1], target = (

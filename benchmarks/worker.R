@@ -1,7 +1,7 @@
-# Times one R call on one workload, and prints JSON. Arguments: contender, call, data file.
+# Times one R call on one workload, and prints JSON. Arguments: contender, call, data file, seconds to spend.
 suppressMessages(library(survival))
 arguments <- commandArgs(trailingOnly = TRUE)
-patience <- 3
+patience <- as.numeric(arguments[4])
 
 columns <- readLines(paste0(arguments[3], ".names"))
 values <- readBin(arguments[3], "double", file.size(arguments[3]) / 8)

@@ -16,9 +16,6 @@ from cases import AVX2, ONE_THREAD, SMALL_PAGES, VARIANTS
 from contenders import CONTENDERS
 from workloads import WORKLOADS
 
-# A call is repeated until this many seconds are spent, and the best time counts.
-PATIENCE = 3.0
-
 
 def resident_bytes(field: str) -> int:
     found = re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())
@@ -45,7 +42,7 @@ def turn_off(variant: str) -> None:
         ctypes.CDLL(None).prctl(set_thp_disable, 1, 0, 0, 0)
 
 
-def main(name: str, call: str, workload: str) -> None:
+def main(name: str, call: str, workload: str, patience: float) -> None:
     warnings.simplefilter("ignore")
     if name in VARIANTS:
         turn_off(name)
@@ -57,7 +54,7 @@ def main(name: str, call: str, workload: str) -> None:
     timed = prepare(data)
     before, peak, answer = reset_peak(), None, None
     times: list[float] = []
-    while sum(times) < PATIENCE and len(times) < 2000:
+    while sum(times) < patience and len(times) < 2000:
         started = time.perf_counter()
         result = timed.call()
         times.append(time.perf_counter() - started)
@@ -70,4 +67,4 @@ def main(name: str, call: str, workload: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(*sys.argv[1:4], float(sys.argv[4]))

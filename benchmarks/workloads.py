@@ -112,7 +112,7 @@ WORKLOADS = {
     "text_ids": with_text_ids,
     "pairs": pairs,
     "cox_days_10m": partial(cohort, 10_000_000, 10),
-    "recurrent_4k": partial(recurrent, 4_000, 10),
+    "recurrent_2k": partial(recurrent, 2_000, 10),
     "recurrent_14k": partial(recurrent, 14_000, 10),
     "cox_days": partial(cohort, 1_000_000, 10),
     "cox_continuous": partial(cohort, 1_000_000, 10, in_days=False),
@@ -124,7 +124,7 @@ WORKLOADS = {
 }
 for _subjects in (220_000, 14_000):
     WORKLOADS[f"deaths_{_subjects // 1000}k"] = partial(with_deaths, _subjects)
-for _rows in (1_000_000, 50_000, 10_000):
+for _rows in (1_000_000, 50_000, 5_000):
     WORKLOADS[f"causes_{_rows // 1000}k"] = partial(competing, _rows)
 for _subjects in (220_000, 14_000):
     WORKLOADS[f"illness_{_subjects // 1000}k"] = partial(illness, _subjects)
