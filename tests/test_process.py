@@ -58,6 +58,21 @@ def large_results():
     )
 
 
+def test_threads_can_share_a_new_fit():
+    data = simulate.rows(5)
+    model, interval = rs.CoxPH(f"{OUTCOME} ~ x + grade + strata(site)"), sys.getswitchinterval()
+    expected = model.fit(data).survival(data.head(9)).matrix([3])
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(6) as callers:
+            for _ in range(30):
+                fit = model.fit(data)
+                for found in callers.map(fit.survival, [data.head(9).copy() for _ in range(6)]):
+                    assert_array_equal(found.matrix([3]), expected)
+    finally:
+        sys.setswitchinterval(interval)
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_same_bits_for_any_threads_callers_and_forks():
     try:

@@ -106,7 +106,9 @@ def plain_levels(levels: pd.Index) -> pd.Index:
         return pd.MultiIndex.from_arrays(parts)
     if isinstance(levels, pd.CategoricalIndex):
         levels = levels.astype(levels.categories.dtype)
-    return levels.astype(np.int64) if levels.dtype == bool else levels
+    # A new object, as threads that share an Index race to build its hash table.
+    own: pd.Index = pd.Index(levels.array, dtype=np.int64 if levels.dtype == bool else levels.dtype)
+    return own
 
 
 def group_rows(expressions: Sequence[Bound], frame: Frame, scope: Mapping[str, Any]) -> Grouping:
