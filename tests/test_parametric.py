@@ -256,7 +256,9 @@ def test_far_tails_keep_their_digits(leukemia, dist):
     reference = LAWS[rs.AFT, dist](np.exp(fit.coef.iloc[0]), fit.scale)
     times = np.array([1e-6, 1.0, 300.0, 3000.0])
     found = fit.survival(leukemia.head(1)).cumulative_hazard().at(times).estimate
-    assert_allclose(found, -reference.logsf(times), rtol=1e-8)
+    # An old scipy takes the log of a survival near 1, and loses the digits that are tested here.
+    early, late = np.log1p(-np.exp(reference.logcdf(times[:2]))), reference.logsf(times[2:])
+    assert_allclose(found, -np.append(early, late), rtol=1e-8)
 
 
 def test_tabulated_events_give_the_fit_of_their_rows():

@@ -80,7 +80,9 @@ def test_wlw(counted):
     same(fit.summary(), expected.summary())
     same(
         fit.residuals().sort_index(),
-        expected.residuals().set_axis([records.index, records.episode]).sort_index(),
+        expected.residuals()
+        .set_axis(pd.MultiIndex.from_arrays([records.index, records.episode]))
+        .sort_index(),
     )
     assert fit.n_rows + len(fit.dropped) == len(counted)
     assert fit.term_tests().df.tolist() == [3, 6]
