@@ -7,8 +7,11 @@
 use std::ops::Range;
 
 use super::{Clusters, RiskSets};
-use crate::linalg::{Compensated, RowMatrix, add_scaled};
+use crate::linalg::{Compensated, RowMatrix, add_scaled, prefetch};
 use crate::parallel;
+
+/// How many slots the walk looks ahead.
+const AHEAD: usize = 16;
 
 #[derive(Clone, Copy, Default)]
 struct Cluster {
@@ -95,6 +98,9 @@ impl<'a> Influence<'a> {
         let stratum = sets.stratum_of_slot(slots.start);
         sets.members(stratum, slots.start).for_each(|at| self.change(at, 0.0, exposure(at), true));
         for slot in slots.clone() {
+            if slot + AHEAD < slots.end {
+                self.fetch(slot);
+            }
             if slot > slots.start {
                 for at in sets.entering(slot).iter().map(|&at| at as usize) {
                     self.change(at, 0.0, exposure(at), true);
@@ -114,6 +120,24 @@ impl<'a> Influence<'a> {
         self.exposed_loadings.fill(0.0);
     }
 
+    /// With few ties, each slot would otherwise wait for a cluster from memory.
+    #[inline(always)]
+    fn fetch(&self, slot: usize) {
+        let fetch_state = |at: usize| {
+            if let Some(&cluster) = self.cluster_at.get(at) {
+                prefetch(self.state.as_ptr().wrapping_add(cluster as usize));
+            }
+        };
+        fetch_state(self.sets.events(slot + AHEAD).start);
+        if let Some(&at) = self.sets.entering(slot + AHEAD).first() {
+            prefetch(self.cluster_at.as_ptr().wrapping_add(at as usize));
+        }
+        if let Some(&at) = self.sets.entering(slot + AHEAD / 2).first() {
+            fetch_state(at as usize);
+        }
+    }
+
+    #[inline(always)]
     fn change(&mut self, position: usize, jump: f64, exposure: f64, enters: bool) {
         let (index, scale) =
             (self.cluster_at[position] as usize, self.clusters.scale(self.sets, position));
