@@ -353,3 +353,20 @@ def test_rows_without_entry_match_rows_that_all_enter_at_zero(keywords, tied):
         for times in ("stop", "start, stop")
     )
     pd.testing.assert_frame_equal(found, expected, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*every row ends in a transition")
+def test_states_may_be_booleans():
+    rng = np.random.default_rng(0)
+    ill = rng.random(80) < 0.5
+    flags = pd.DataFrame(
+        {"t": rng.exponential(size=80), "x": rng.normal(size=80), "was": ill, "to": ~ill}
+    )
+    numbers = flags.astype({"was": int, "to": int})
+    model = rs.MultiStateCox("Surv(t, to) ~ x", state="was", censored=-1)
+    assert model.fit(flags).coef.index.tolist() == [(False, True, "x"), (True, False, "x")]
+    same(model.fit(flags).coef, model.fit(numbers).coef)
+    curves = rs.AalenJohansen("Surv(t, to) ~ 1", state="was", censored=-1)
+    same(curves.fit(flags).table().estimate, curves.fit(numbers).table().estimate)
+    with pytest.raises(rs.DataError, match=r"also a state in `was`, for rows \d"):
+        rs.AalenJohansen("Surv(t, to) ~ 1", state="was", censored=False).fit(flags)

@@ -89,7 +89,7 @@ def labels_of(
 
 def relabelled(found: Labels, levels: pd.Index, name: str, frame: Frame, source: str) -> Labels:
     """The same rows coded by `levels`, which must hold every level found."""
-    places = plain_levels(levels).get_indexer(plain_levels(found.levels))
+    places = places_among(levels, found.levels)
     if (unseen := places < 0).any():
         raise DataError(
             f"{name if name.startswith('`') else f'`{name}`'} has {listing(found.levels[unseen])} in "
@@ -99,10 +99,15 @@ def relabelled(found: Labels, levels: pd.Index, name: str, frame: Frame, source:
     return Labels(places.astype(np.uint32)[found.codes], levels)
 
 
-def plain_levels(levels: pd.Index) -> pd.Index:
+def places_among(levels: pd.Index, wanted: pd.Index) -> Array:
+    """Where each of `wanted` is in `levels`, or -1."""
+    return _plain_levels(levels).get_indexer(_plain_levels(wanted))
+
+
+def _plain_levels(levels: pd.Index) -> pd.Index:
     """Levels that match by value, whether held as categories, booleans or numbers."""
     if isinstance(levels, pd.MultiIndex):
-        parts = [plain_levels(levels.get_level_values(level)) for level in range(levels.nlevels)]
+        parts = [_plain_levels(levels.get_level_values(level)) for level in range(levels.nlevels)]
         return pd.MultiIndex.from_arrays(parts)
     if isinstance(levels, pd.CategoricalIndex):
         levels = levels.astype(levels.categories.dtype)

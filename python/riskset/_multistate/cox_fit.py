@@ -15,7 +15,7 @@ from .._cox.likelihood import Likelihood
 from .._cox.prediction import Predicted, Predictor, covariance_roots
 from .._curves.curves import Curves
 from .._curves.source import Computed
-from .._data.grouping import plain_levels
+from .._data.grouping import places_among
 from .._data.limits import check_rows
 from .._data.newdata import Coder
 from .._data.outcome import as_time
@@ -108,7 +108,7 @@ class MultiStateCoxFit(RegressionFit["MultiStateCox"]):
             pd.Index(list(dict.fromkeys(row[2] for row in rows))),
         ]
         codes = [
-            plain_levels(level).get_indexer(pd.Index([row[k] for row in rows], dtype=level.dtype))
+            places_among(level, pd.Index([row[k] for row in rows], dtype=level.dtype))
             for k, level in enumerate(levels)
         ]
         return pd.MultiIndex(levels, codes, names=["from_state", "to_state", "term"])  # type: ignore[arg-type]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.columns import labels
-from .._data.grouping import plain_levels
+from .._data.grouping import places_among
 from .._data.history import History, run_starts
 from .._data.limits import MAX_STATES
 from .._data.read import read_outcomes
@@ -69,10 +69,10 @@ class States:
                 f"There are {len(found):,} states ({listing(found)}), and the limit is {MAX_STATES}. "
                 "Check that the last argument of Surv is the state entered."
             )
-        entered = found.get_indexer(plain_levels(target.levels))[target.codes]
+        entered = places_among(found, target.levels)[target.codes]
         occupied = np.zeros(len(sample), np.intp)
         if given is not None:
-            occupied = found.get_indexer(plain_levels(given.levels))[given.codes]
+            occupied = places_among(found, given.levels)[given.codes]
             _refuse_censored_as_state(model, sample, found, occupied)
         if sample.subjects is not None:
             occupied = _follow(model, sample, occupied, entered, given is not None)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .. import _core
 from .._data.columns import normalised, numbers
-from .._data.grouping import plain_levels
+from .._data.grouping import places_among
 from .._data.table import Table
 from .._errors import DataError, counted, listing, name_rows, quoted, warn
 from .._types import Array, Data, Flags, Floats
@@ -73,7 +73,7 @@ def own_days(column: pd.Series, name: Hashable, origin: Any) -> Floats:
 
 def positions_of(ids: pd.Series, among: pd.Index, name: Hashable) -> Array:
     """Each id's place in `among`, or -1."""
-    found = plain_levels(among).get_indexer(plain_levels(pd.Index(normalised(ids))))
+    found = places_among(among, pd.Index(normalised(ids)))
     if len(ids) and len(among) and (found < 0).all():
         raise DataError(
             f"No `{name}` is in both tables: they have values like {ids.iloc[0]!r} and {among[0]!r}. "
