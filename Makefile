@@ -125,9 +125,10 @@ saved-fits: .venv/test-tools
 	$(@D)/bin/pip install -q $(@D)/*.whl pyarrow
 	touch $@
 
+# coxstream's wheel does not load on every machine.
 $(PEERS)/installed: benchmarks/peers.txt
 	$(PYTHON) -m venv $(PEERS)
 	for peer in $$(cat $<); do \
-	    $(PEERS)/bin/pip install -q "$$peer" || echo "$$peer is unavailable."; \
+	    $(PEERS)/bin/pip install -q --no-binary coxstream "$$peer" || echo "$$peer is unavailable."; \
 	done
 	touch $@

@@ -16,32 +16,55 @@ class Case:
     # Shown beside the peers but not compared with, since it does less than a public call.
     references: tuple[str, ...] = ()
     # With no peer: the case whose time this one's is a multiple of, and the most that is aimed for.
-    multiple_of: tuple[str, float] | None = None
-    # The covariates that a factor becomes, which count towards the memory bound.
-    coded_columns: int = 0
+    multiple_of: tuple[str, float | None] | None = None
+    # Covariates other than x0, x1 and so on, which count towards the memory bound.
+    other_columns: int = 0
 
 
 R, R_BARE, METS = "R survival", "R coxph.fit", "R mets"
 CMPRSK, RISK_REGRESSION, GEEPACK = "R cmprsk", "R riskRegression", "R geepack"
 RUST, RUST_ARRAYS = "survival (formula)", "survival (arrays)"
-LIFELINES, SKSURV = "lifelines", "scikit-survival"
+LIFELINES, SKSURV, COXSTREAM = "lifelines", "scikit-survival", "coxstream"
 MASS, STATSMODELS = "R MASS", "statsmodels"
 COMMON = (R, RUST, RUST_ARRAYS)
 EVERYONE = (*COMMON, LIFELINES, SKSURV)
+COX = (*EVERYONE, COXSTREAM)
 # riskset itself, with something turned off.
 ONE_THREAD, AVX2, SMALL_PAGES, UNGUARDED = VARIANTS = tuple(
     f"riskset, {what}" for what in ("one thread", "AVX2", "no huge pages", "no safeguards")
 )
 
 CASES = [
-    Case("cox_days", "cox_days", "cox", EVERYONE, 25, references=(R_BARE, *VARIANTS)),
-    Case("cox_continuous", "cox_continuous", "cox", EVERYONE, 15, references=(R_BARE, UNGUARDED)),
-    Case("cox_wide", "cox_wide", "cox", EVERYONE, 20, references=(R_BARE, ONE_THREAD, AVX2)),
-    Case("recurrent", "recurrent", "andersen_gill", COMMON, 25, references=(ONE_THREAD, UNGUARDED)),
-    Case("kaplan_meier", "groups", "kaplan_meier", EVERYONE, 5),
+    Case("cox_days", "cox_days", "cox", COX, 20, references=(R_BARE, *VARIANTS)),
+    Case("cox_continuous", "cox_continuous", "cox", COX, 15, references=(R_BARE, UNGUARDED)),
+    Case("cox_wide", "cox_wide", "cox", COX, 40, references=(R_BARE, ONE_THREAD, AVX2)),
+    Case("recurrent", "recurrent", "andersen_gill", COMMON, 35, references=(ONE_THREAD, UNGUARDED)),
+    Case("kaplan_meier", "groups", "kaplan_meier", EVERYONE, 10),
     # Packages merge near-equal times by different rules, which moves a null statistic a little.
-    Case("logrank", "groups", "logrank", EVERYONE, 8, tolerance=1e-3),
-    Case("ties_discrete", "ties_discrete", "discrete", (R, RUST), 200),
+    Case("logrank", "groups", "logrank", EVERYONE, 10, tolerance=1e-3),
+    Case("ties_discrete", "ties_discrete", "discrete", (R, RUST), 500),
+    Case("small", "small", "cox", COX, 1.5, tolerance=1e-4),
+    Case("registry", "registry", "registry", (), other_columns=2),
+    *(
+        Case(call, "registry", call, (), multiple_of=("registry", most), other_columns=columns)
+        for call, most, columns in [
+            ("factors", 3, 4),
+            ("factors_robust", None, 4),
+            ("hospitals", 20, 5),
+        ]
+    ),
+    *(Case(data, data, "cox", ()) for data in ("cox_100k", "untied_100k")),
+    *(
+        Case(call + suffix, data, call, (), multiple_of=(data, most))
+        for data, suffix in [("cox_100k", ""), ("untied_100k", "_untied")]
+        for call, most in [
+            ("tt_binary", 25),
+            ("tt_normal", 25),
+            ("adjusted_rmst", 10),
+            ("additive_robust", None),
+        ]
+    ),
+    Case("gengamma", "cox_100k", "gengamma", (), multiple_of=("cox_100k", 25)),
     Case("discrete_1m", "cox_days", "discrete", (), multiple_of=("cox_days", 20)),
     Case("marginal_1m", "cox_days", "marginal", (), multiple_of=("cox_days", 3)),
     *(
@@ -49,7 +72,7 @@ CASES = [
         for call in ("dfbeta", "schoenfeld", "ph_test", "concordance", "survival_at_5_times")
     ),
     Case("cox_days_10m", "cox_days_10m", "cox", (), multiple_of=("cox_days", 13)),
-    Case("text_factor", "factor", "text_factor", (), coded_columns=49),
+    Case("text_factor", "factor", "text_factor", (), other_columns=1),
     Case("text_strata", "factor", "text_strata", ()),
     Case("text_ids", "text_ids", "text_ids", ()),
     Case("pairs", "pairs", "pairs", ()),
@@ -61,11 +84,10 @@ CASES = [
     Case("cook_lawless", "deaths_220k", "cook_lawless", (METS,), 10, tolerance=1e-4),
     Case("ghosh_lin", "deaths_14k", "ghosh_lin", (METS,), 10, tolerance=1e-3),
     Case("frailty", "recurrent_2k", "frailty", (R,), 10, tolerance=5e-3),
-    *(
-        Case(f"{call}_1m", "recurrent", call, ())
-        for call in ("pwp_total", "pwp_gap", "wlw", "frailty")
-    ),
-    Case("ghosh_lin_1m", "deaths_220k", "ghosh_lin", ()),
+    *(Case(f"{call}_1m", "recurrent", call, ()) for call in ("pwp_total", "pwp_gap", "wlw")),
+    Case("frailty_1m", "recurrent", "frailty", (), multiple_of=("recurrent", 6)),
+    Case("recurrent_untied", "deaths_220k", "andersen_gill", ()),
+    Case("ghosh_lin_1m", "deaths_220k", "ghosh_lin", (), multiple_of=("recurrent_untied", 6)),
     *(
         Case(call, "recurrent", call, ())
         for call in ("episodes", "add_covariate", "split", "check_intervals")
@@ -117,5 +139,4 @@ CASES = [
     ),
     Case("censoring_by_1m", "trial", "censoring_by", (), multiple_of=("recurrent", 5)),
     Case("censoring_by", "deaths_14k", "censoring_by", (METS,), 10, tolerance=1e-3),
-    Case("small", "small", "cox", EVERYONE, 1.5, tolerance=1e-4),
 ]

@@ -8,6 +8,7 @@ import pandas as pd
 from workloads import covariate_names
 
 CHECKED_TIMES = [100.0, 1000.0, 2000.0]
+REGISTER = "Surv(entry - birth, exit - birth, died) ~ smoker + bmi"
 BY_ARM = "Surv(start, stop, event) ~ x0"
 
 
@@ -66,6 +67,38 @@ class Riskset:
 
     def pairs(self, data: pd.DataFrame) -> Timed:
         return self._with_term(data, "strata(pair)", "discrete")
+
+    def registry(self, data: pd.DataFrame) -> Timed:
+        return self._regression(self.rs.CoxPH(REGISTER), data)
+
+    def factors(self, data: pd.DataFrame) -> Timed:
+        return self._regression(self.rs.CoxPH(f"{REGISTER} + region + occupation"), data)
+
+    def factors_robust(self, data: pd.DataFrame) -> Timed:
+        model = self.rs.CoxPH(f"{REGISTER} + region + occupation", robust=True)
+        return self._regression(model, data)
+
+    def hospitals(self, data: pd.DataFrame) -> Timed:
+        return self._regression(self.rs.CoxPH(f"{REGISTER} + region + occupation + hospital"), data)
+
+    def tt_binary(self, data: pd.DataFrame) -> Timed:
+        return self._with_term(data, "tt(x0, log)")
+
+    def tt_normal(self, data: pd.DataFrame) -> Timed:
+        return self._with_term(data, "tt(x1, log)")
+
+    def adjusted_rmst(self, data: pd.DataFrame) -> Timed:
+        model = self.rs.CoxPH(cox_formula(data))
+        return Timed(
+            lambda: model.fit(data).adjusted_survival("x0").rmst(2000), lambda t: t.estimate
+        )
+
+    def additive_robust(self, data: pd.DataFrame) -> Timed:
+        model = self.rs.AalenAdditive(cox_formula(data), robust=True)
+        return Timed(lambda: model.fit(data), lambda fit: fit.table().std_error)
+
+    def gengamma(self, data: pd.DataFrame) -> Timed:
+        return self._regression(self.rs.AFT(cox_formula(data), "gengamma"), data)
 
     def discrete(self, data: pd.DataFrame) -> Timed:
         return self._regression(self.rs.CoxPH(cox_formula(data), "discrete"), data)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from cases import LIFELINES, RUST, RUST_ARRAYS, SKSURV, STATSMODELS
+from cases import COXSTREAM, LIFELINES, RUST, RUST_ARRAYS, SKSURV, STATSMODELS
 from contenders import (
     CHECKED_TIMES,
     Riskset,
@@ -211,6 +211,25 @@ class ScikitSurvival:
         )
 
 
+class Coxstream:
+    """It is handed ready arrays, which is to its advantage."""
+
+    package = "coxstream"
+
+    def __init__(self) -> None:
+        from coxstream import CoxStream
+
+        self.model = CoxStream
+
+    def cox(self, data: pd.DataFrame) -> Timed:
+        time, event = data["time"].to_numpy(), data["event"].to_numpy()
+        covariates = np.ascontiguousarray(data[covariate_names(data)])
+        return Timed(
+            lambda: self.model().fit(time, event, covariates),
+            lambda fit: [*fit.coef_, *fit.standard_errors_],
+        )
+
+
 class Statsmodels:
     package = "statsmodels"
 
@@ -236,5 +255,6 @@ CONTENDERS = {
     RUST_ARRAYS: RustArrays,
     LIFELINES: Lifelines,
     SKSURV: ScikitSurvival,
+    COXSTREAM: Coxstream,
     STATSMODELS: Statsmodels,
 }

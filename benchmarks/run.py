@@ -90,7 +90,7 @@ def run_case(
 ) -> tuple[str, bool]:
     """Prints a line for each contender. Returns the summary line, and whether all answers agree."""
     data = WORKLOADS[case.workload]()
-    bound = len(data) * (1.5 * 8 * (len(covariate_names(data)) + case.coded_columns) + 100)
+    bound = len(data) * (1.5 * 8 * (len(covariate_names(data)) + case.other_columns) + 100)
     others = () if options.alone else (*case.peers, *case.references)
     with tempfile.TemporaryDirectory() as folder:
         data_file = Path(folder) / "data"
@@ -131,10 +131,8 @@ def run_case(
         versus = [f"{fastest}, {duration(seconds)}", f"{seconds / ours.seconds:.1f}x"]
     target = f"{case.target:g}x" if case.target else ""
     if case.multiple_of and (base := case.multiple_of[0]) in times:
-        versus[1], target = (
-            f"{ours.seconds / times[base]:.1f} {base} fits",
-            f"{case.multiple_of[1]:g} or fewer",
-        )
+        versus[1] = f"{ours.seconds / times[base]:.1f} {base} fits"
+        target = f"{most:g} or fewer" if (most := case.multiple_of[1]) else ""
     memory = [megabytes(ours.peak), megabytes(bound)] if bound > 5e6 else ["", ""]
     return line(case.name, duration(ours.seconds), *versus, target, *memory), agreed
 

@@ -107,7 +107,37 @@ def pairs() -> pd.DataFrame:
     return data.assign(time=1.0, event=event, pair=data.index // 2)
 
 
+def registry(rows: int) -> pd.DataFrame:
+    """Text ids, dates, and text factors of 20, 100 and 1,000 levels. Age is the time scale."""
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"id": [f"P{k:08}" for k in rng.permutation(rows)]})
+    log_risk = np.zeros(rows)
+    for name, count in {"region": 20, "occupation": 100, "hospital": 1000}.items():
+        level = rng.integers(0, count, rows)
+        data[name] = np.array([f"{name} {k:04}" for k in range(count)])[level]
+        log_risk += rng.normal(0, 0.2, count)[level]
+    smoker, bmi = rng.random(rows) < 0.3, rng.normal(26, 4, rows)
+    dies_after = rng.exponential(5000 * np.exp(-log_risk - 0.5 * smoker))
+    leaves_after = rng.uniform(1, 3650, rows)
+
+    def days(count: np.ndarray) -> pd.TimedeltaIndex:
+        return pd.to_timedelta(np.ceil(count), "D")
+
+    entry = pd.Timestamp("2010-01-01") + days(rng.uniform(0, 1500, rows))
+    return data.assign(
+        smoker=smoker,
+        bmi=bmi,
+        entry=entry,
+        birth=entry - days(365.25 * rng.uniform(40, 80, rows)),
+        exit=entry + days(np.minimum(dies_after, leaves_after)),
+        died=dies_after <= leaves_after,
+    )
+
+
 WORKLOADS = {
+    "registry": partial(registry, 1_000_000),
+    "cox_100k": partial(cohort, 100_000, 10),
+    "untied_100k": partial(cohort, 100_000, 10, in_days=False),
     "factor": with_factor,
     "text_ids": with_text_ids,
     "pairs": pairs,

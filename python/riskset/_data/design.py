@@ -30,7 +30,7 @@ from .factors import (
     learn_strata,
 )
 from .frame import Frame
-from .limits import MAX_COLUMNS, check_design_size
+from .limits import FEW_COLUMNS, check_design_size
 from .steps import Constant
 
 # A column of the design is the product of its parts.
@@ -217,9 +217,9 @@ def _check_least_size(
     least = {":".join(term): width(term, reduced=True) for term in terms}
     # One interaction, with the terms that it contains, spans every combination of its levels.
     longest = max(terms, key=len, default=())
-    if len(longest) > 2 and (combinations := width(longest, reduced=False)) > 2 * MAX_COLUMNS:
+    if len(longest) > 2 and (combinations := width(longest, reduced=False)) > 2 * FEW_COLUMNS:
         least = {":".join(longest): combinations - 1}
-    if max(map(len, terms), default=0) > 2 and sum(least.values()) > MAX_COLUMNS:
+    if max(map(len, terms), default=0) > 2 and sum(least.values()) > FEW_COLUMNS:
         check_design_size(rows, least, "at least ")
 
 

@@ -10,7 +10,7 @@ from .. import _core
 from .._types import Array, Data, Floats
 from .columns import Labels, labels
 from .expression import Bound
-from .factors import CategoricalFactor
+from .factors import CategoricalFactor, indicators
 from .frame import LeaveOut
 from .grouping import crossed
 from .history import History, run_starts
@@ -79,7 +79,8 @@ def stratified(
         )
         factor = CategoricalFactor(str(name), (column,), episode.levels)
         coder = replace(coder, design=coder.design.within_levels(factor))
-        columns = [[*parts, (level, episode.codes)] for parts in columns for level in np.eye(size)]
+        levels = indicators(size)
+        columns = [[*parts, (level, episode.codes)] for parts in columns for level in levels]
     return sample, replace(covariates, columns=columns, coder=coder)
 
 

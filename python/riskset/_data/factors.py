@@ -91,7 +91,7 @@ class CategoricalFactor:
         if len(names) == 1 and reduced:
             return {}
         if self.contrasts is None:
-            mark, rows = "T." * reduced, np.eye(len(names))
+            mark, rows = "T." * reduced, indicators(len(names))
             return {f"{self.text}[{mark}{names[k]}]": rows[k] for k in range(reduced, len(names))}
         try:
             matrix = self.contrasts.get_coding_matrix(names, reduced_rank=reduced)
@@ -119,6 +119,12 @@ class CategoricalFactor:
 
 
 Factor: TypeAlias = NumericFactor | CategoricalFactor
+
+
+def indicators(count: int) -> list[Floats]:
+    """The rows of an identity matrix, as views of one short array."""
+    line = np.eye(1, 2 * count, count)[0]
+    return [line[count - level : 2 * count - level] for level in range(count)]
 
 
 def _level_name(level: Any) -> Any:

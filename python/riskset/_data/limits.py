@@ -8,7 +8,11 @@ from pathlib import Path
 from .._errors import DataError
 
 MAX_ROWS = 2**30 - 1
-MAX_COLUMNS = 2_000
+MAX_TERMS = 2_000
+# Past so many coefficients, a model needs a few rows for each. With fewer, a factor is surely an id.
+FEW_COLUMNS, _ROWS_EACH = 2_000, 3
+# The square matrices that a fit holds at once.
+_SQUARES = 12
 MAX_GROUPS = 2_000
 MAX_CENSORING_GROUPS = 50
 MAX_STATES = 50
@@ -62,20 +66,28 @@ def check_rows(
         check_memory(size, f"Working on {rows:,} rows", alternative)
 
 
+def most_columns(rows: int) -> int:
+    of_memory = math.sqrt(0.9 * _spare_memory() / (8 * _SQUARES))
+    return int(min(max(FEW_COLUMNS, rows // _ROWS_EACH), of_memory))
+
+
 def check_design_size(rows: int, widths: Mapping[str, int], how: str = "") -> None:
     """`widths` has the number of columns of each term."""
     columns = sum(widths.values())
-    if columns <= MAX_COLUMNS and rows * (8 * columns + ROW_BYTES) <= _SMALL:
+    if 8 * _SQUARES * columns**2 <= _SMALL or columns <= (limit := most_columns(rows)):
         return
     widest = max(widths, key=widths.__getitem__)
     alternative = (
         f"`{widest}` alone has {widths[widest]:,} columns. If it identifies subjects or centres, "
         "use it in strata() or cluster() instead."
         if widths[widest] > 20
-        else "Use fewer covariates or fewer rows."
+        else "Use fewer covariates."
     )
-    if columns > MAX_COLUMNS:
-        raise DataError(
-            f"The model has {how}{columns:,} coefficients, and the limit is {MAX_COLUMNS:,}. {alternative}"
-        )
-    check_rows(rows, columns, alternative)
+    cause = (
+        f"for {rows:,} rows"
+        if limit == max(FEW_COLUMNS, rows // _ROWS_EACH)
+        else "in the memory that is left"
+    )
+    raise DataError(
+        f"The model has {how}{columns:,} coefficients, and {cause} the limit is {limit:,}. {alternative}"
+    )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from .._errors import DataError, FormulaError
 from .expression import Expression
-from .limits import MAX_COLUMNS
+from .limits import MAX_TERMS
 from .syntax import QUOTED, from_r, parse, unescaped, with_names_escaped
 
 Term: TypeAlias = tuple[Expression, ...]
@@ -169,10 +169,10 @@ class _Expansion:
         for a, b in itertools.product(left, right):
             if a | b not in terms:
                 terms[a | b] = tuple(dict.fromkeys(left[a] + right[b]))
-                if len(terms) > MAX_COLUMNS:
+                if len(terms) > MAX_TERMS:
                     raise DataError(
-                        f"`{self.text}` expands to more terms than there may be coefficients, and "
-                        f"the limit is {MAX_COLUMNS:,}. Keep the interactions of low order, as in "
+                        f"`{self.text}` expands to too many interactions: "
+                        f"the limit is {MAX_TERMS:,}. Keep the interactions of low order, as in "
                         "(a + b + c) ** 2."
                     )
         return terms

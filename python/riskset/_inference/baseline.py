@@ -90,6 +90,20 @@ class Subjects(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Varying:
+    """The functions of time of `tt()` terms."""
+
+    # For each column, the number of its function. 0 is none.
+    of_column: list[int]
+    # A row for each function, and a column for each event time.
+    values: Floats
+
+    def at(self, slot: int) -> Floats:
+        """With the constant first."""
+        return np.append(1.0, self.values[:, slot])
+
+
+@dataclass(frozen=True)
 class Hazards:
     """A baseline as plain arrays, with a row for each event time. docs/storage.md explains them."""
 
@@ -103,6 +117,7 @@ class Hazards:
     means: Floats
     robust: Floats | None
     method: str
+    varying: Varying | None = None
 
     def suits(self, coder: Coder) -> bool:
         size, design = len(self.root), coder.design
@@ -110,6 +125,7 @@ class Hazards:
             size == len(design.names)
             and size + bool(design.offsets) <= len(self.coef) <= size + 1
             and len(self.bounds) == len(coder.strata_keys) + 1
+            and (self.varying is not None) == bool(design.time_functions)
         )
 
     def is_sound(self) -> bool:
@@ -133,6 +149,9 @@ class Baseline:
         self.coef = np.append(estimates.coef, np.ones(centres.shape[1] - len(estimates.coef)))
         # Whether `core` alone has the errors that span several times.
         self.is_complete = True
+        of_column, values = core.varying()
+        self.varying = Varying(of_column, np.array(values)) if values else None
+        self.is_proportional = method != "logistic" and self.varying is None
 
     @staticmethod
     def of_table(table: Hazards, start: float) -> "Baseline":
@@ -147,7 +166,8 @@ class Baseline:
         return self.core.slots()
 
     def table(self) -> Hazards:
-        return Hazards(self.coef, self.root, self.centres, *self.core.table(), self.method)
+        table = self.core.table()
+        return Hazards(self.coef, self.root, self.centres, *table, self.method, self.varying)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Baseline.of_table, (self.table(), self.start)
@@ -176,7 +196,8 @@ class Baseline:
         """For errors that span several times. `combine` joins those of two sets of clusters."""
         if not self.is_complete:
             raise needs_rows(
-                "The robust error of a restricted mean, a path of covariates or a logistic hazard"
+                "The robust error of a restricted mean, a path of covariates, a logistic hazard or "
+                "a curve with tt()"
             )
         return read(predicted.core)
 
@@ -221,7 +242,7 @@ class Predicted:
     @property
     def has_errors(self) -> bool:
         """Whether `core` alone has the pointwise errors."""
-        is_proportional = self.subjects.intervals is None and self.baseline.method != "logistic"
+        is_proportional = self.subjects.intervals is None and self.baseline.is_proportional
         return self.baseline.is_complete or is_proportional
 
     def of_curves(self, curves: Array) -> "Predicted":
@@ -240,7 +261,7 @@ class Predicted:
     def jacobian(self, of_hazard: bool, points: Points) -> Linear:
         """From the parameters of `joint_noise`."""
         count, slots, size = len(points.time), self.baseline.slots, self.baseline.root.shape[1]
-        terms = count * (slots if self.baseline.method == "logistic" else 1.0)
+        terms = count * (1.0 if self.baseline.is_proportional else slots)
         check_memory(
             40.0 * terms + 16 * count * size, f"The errors of {count:,} values", "Ask for fewer."
         )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 from .._backends.aggregated import AggregatedCohort
 from .._progress import with_progress
 from .._types import File
-from .cox.fit import BaseCoxFit, CoxFit
+from .cox.fit import BaseCoxFit, CoxFit, VaryingCoxFit
 from .cox.fitted import CoxEstimates, FittedCox
 from .cox.model import CoxPH
 from .curves.life_table import Actuarial, LifeTable, LifeTableFit
@@ -38,6 +38,7 @@ from .recurrent.intensity import (
     GapRatesFit,
     MeansFit,
     RatesFit,
+    VaryingGapRatesFit,
     VaryingRatesFit,
 )
 from .recurrent.marginal import GhoshLin, GhoshLinFit, MeanFunction, MeanFunctionFit, SavedMeans
@@ -76,7 +77,10 @@ KINDS = {
         Kind(AalenJohansenFit, SavedOccupation, None, (AalenJohansen,)),
         Kind(AalenAdditiveFit, CumulativeCoefficients, None, (AalenAdditive,)),
         Kind(CoxFit, *_COX, _PLAIN),
+        # A fit with tt() whose file holds no curves.
         Kind(BaseCoxFit, *_COX, _PLAIN),
+        Kind(VaryingCoxFit, *_COX, _PLAIN),
+        Kind(VaryingGapRatesFit, *_COX, (AndersenGill,)),
         Kind(RatesFit, *_COX, (AndersenGill,)),
         Kind(GapRatesFit, *_COX, (AndersenGill,)),
         Kind(VaryingRatesFit, *_COX, (AndersenGill,)),

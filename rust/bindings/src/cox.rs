@@ -5,12 +5,12 @@ use std::sync::Arc;
 use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use riskset_core::cox::{self, Frailties, Frailty, FrailtyTerms, Joint, Likelihood, Options, Ties};
-use riskset_core::linalg::{self, Cholesky, RowMatrix};
+use riskset_core::linalg::{self, Cholesky};
 use riskset_core::newton;
 use riskset_core::table::Column;
 
 use crate::convert::{
-    In, InMatrix, Out, OutMatrix, PyClusters, PyColumn, PyRows, attempted, matrix_in, matrix_out,
+    In, InMatrix, Out, OutMatrix, PyClusters, PyColumn, PyRows, arrays, attempted, matrix_in, matrix_out,
     optional, raise, released, rows_in, unknown, with_columns,
 };
 
@@ -64,6 +64,7 @@ pub struct Inputs<'py> {
     varying: Vec<(usize, In<'py, f64>)>,
     centres: Option<In<'py, f64>>,
     ipcw: Option<Censoring<'py>>,
+    factors: Vec<(Vec<usize>, PyColumn<'py>, PyColumn<'py>)>,
 }
 
 /// `riskset._data.censoring.Censoring`.
@@ -106,14 +107,19 @@ impl Inputs<'_> {
         let (rows, offset) =
             (self.rows.view()?, self.offset.as_ref().map(PyColumn::view).transpose()?);
         let offset = offset.as_deref();
-        let build =
-            |columns: &[&dyn Column]| attempted(py, || cox::Cox::new(&rows, columns, offset, ties));
+        let views = self.factors.iter().map(|(own, level, value)| Ok((own, level.view()?, value.view()?)));
+        let views = views.collect::<PyResult<Vec<_>>>()?;
+        let factors: Vec<cox::Dummies> = views
+            .iter()
+            .map(|(own, level, value)| cox::Dummies { columns: own.to_vec(), level: &**level, value: &**value })
+            .collect();
+        let build = |columns: &[&dyn Column]| {
+            attempted(py, || cox::Cox::with_factors(&rows, columns, &factors, offset, ties))
+        };
         let mut cox = with_columns(&self.columns, build)?;
-        for (column, at_ticks) in &self.varying {
-            cox.vary_with_time(*column, at_ticks.as_slice()?);
-        }
+        let varying = self.varying.iter().map(|(column, own)| Ok((*column, own.as_slice()?)));
+        cox.vary_with_time(&varying.collect::<PyResult<Vec<_>>>()?);
         if let Some(centres) = optional(&self.centres)? {
-            let centres = RowMatrix::from_rows(centres, cox.centres().columns());
             cox = cox.with_centres(centres);
         }
         if let Some(censoring) = self.ipcw.as_ref().map(Censoring::view).transpose()? {
@@ -285,6 +291,11 @@ impl Cox {
 
     fn centred_column<'py>(&self, py: Python<'py>, column: usize) -> PyResult<Out<'py, f64>> {
         Ok(released(py, || self.0.centred_column(column))?.into_pyarray(py))
+    }
+
+    fn factors<'py>(&self, py: Python<'py>) -> PyResult<Vec<(&[usize], Vec<Out<'py, f64>>)>> {
+        let found = released(py, || self.0.factors().collect::<Vec<_>>())?;
+        Ok(found.into_iter().map(|(columns, own)| (columns, arrays(py, own))).collect())
     }
 
     fn centres<'py>(&self, py: Python<'py>) -> Out<'py, f64> {

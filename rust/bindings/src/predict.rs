@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use numpy::{IntoPyArray, PyArrayMethods};
 use pyo3::prelude::*;
+use riskset_core::cox::TimeFunctions;
 use riskset_core::cox::predict::{self, HazardTable, Method, NewRows, Sandwich, Shape};
+use riskset_core::linalg;
 
 use crate::convert::{
     Arrays, In, InMatrix, Out, OutMatrix, PyClusters, PyColumn, arrays, attempted, matrix_in,
@@ -49,11 +51,22 @@ pub struct Hazards<'py> {
     means: InMatrix<'py>,
     robust: Option<InMatrix<'py>>,
     method: String,
+    varying: Option<Varying<'py>>,
+}
+
+/// `riskset._inference.baseline.Varying`.
+#[derive(FromPyObject)]
+struct Varying<'py> {
+    of_column: Vec<usize>,
+    values: InMatrix<'py>,
 }
 
 /// The fields of [`Hazards`] from `bounds` on.
 type Table<'py> =
     (Out<'py, u32>, Out<'py, f64>, OutMatrix<'py>, OutMatrix<'py>, Option<OutMatrix<'py>>);
+
+/// Some slots, their nodes, and each node's weights.
+type Piece<'py> = (Out<'py, u32>, Vec<usize>, Vec<Out<'py, f64>>);
 
 #[pymethods]
 impl Baseline {
@@ -92,6 +105,10 @@ impl Baseline {
             increments: table.increments.as_slice()?.as_chunks().0.to_vec(),
             means: rows_in(&table.means)?,
             robust: table.robust.as_ref().map(rows_in).transpose()?,
+            varying: table.varying.map_or_else(TimeFunctions::default, |own| TimeFunctions {
+                values: own.values.as_array().rows().into_iter().map(|row| row.to_vec()).collect(),
+                of_column: own.of_column,
+            }),
         };
         let coef = table.coef;
         attempted(py, || predict::Baseline::of_table(hazards, centres, coef, &root, start_time))
@@ -100,6 +117,18 @@ impl Baseline {
 
     fn slots(&self) -> usize {
         self.0.slots()
+    }
+
+    fn varying<'py>(&self, py: Python<'py>) -> (Vec<usize>, Vec<Out<'py, f64>>) {
+        let TimeFunctions { of_column, values } = self.0.varying().clone();
+        (of_column, arrays(py, values))
+    }
+
+    fn pieces<'py>(&self, py: Python<'py>) -> Vec<Piece<'py>> {
+        let of_piece = |own: &linalg::Piece| {
+            (own.members.clone().into_pyarray(py), own.nodes.clone(), arrays(py, own.weights.clone()))
+        };
+        self.0.pieces().iter().map(of_piece).collect()
     }
 
     fn row_terms<'py>(&self, py: Python<'py>) -> PyResult<Option<Vec<Out<'py, f64>>>> {

@@ -113,56 +113,99 @@ impl Point {
 
 /// Maximises `objective` from `start`, where it has already been evaluated.
 pub fn maximise(
-    mut objective: impl FnMut(&[f64]) -> Evaluation,
+    objective: impl FnMut(&[f64]) -> Evaluation,
     start: Vec<f64>,
     at_start: Evaluation,
     settings: Settings,
 ) -> Result<Maximum> {
-    if !at_start.is_finite() {
-        return Err(Error::Overflow);
+    let mut search = Search::new(start, at_start, settings)?;
+    search.climb(objective);
+    Ok(search.finish())
+}
+
+/// The steps taken so far.
+pub struct Search<'a> {
+    settings: Settings<'a>,
+    /// The roots of the information's diagonal at the start.
+    scales: Vec<f64>,
+    point: Point,
+    iterations: usize,
+    infinite: Vec<usize>,
+}
+
+impl<'a> Search<'a> {
+    pub fn new(start: Vec<f64>, at_start: Evaluation, settings: Settings<'a>) -> Result<Self> {
+        if !at_start.is_finite() {
+            return Err(Error::Overflow);
+        }
+        let scales = (0..start.len()).map(|j| at_start.information[(j, j)].abs().sqrt()).collect();
+        let point = Point::new(start, at_start, settings);
+        Ok(Self { settings, scales, point, iterations: 0, infinite: Vec::new() })
     }
-    let Settings { free, max_iterations, unit, polish, may_be_infinite, .. } = settings;
-    let first_information = at_start.information.clone();
-    let mut point = Point::new(start, at_start, settings);
-    let mut iterations = 0;
-    let mut infinite = Vec::new();
-    let mut goal = if polish { POLISHED } else { CONVERGED };
-    while iterations < max_iterations && point.decrement > goal * unit {
-        if point.decrement <= CONVERGED * unit {
-            goal = CONVERGED;
-        }
-        watch::set_iteration(iterations + 1);
-        let Some(next) = line_search(&mut objective, &point, settings) else { break };
-        iterations += 1;
-        // Near a finite maximum the steps shrink quadratically. Towards infinity they do not.
-        let running = |&j: &usize| {
-            let step = next.step[j].abs();
-            step > 0.5 * point.step[j].abs()
-                && step > 1e-3 * next.parameters[j].abs()
-                && step * first_information[(j, j)].abs().sqrt() > 1e-6 * unit.sqrt()
-        };
-        let level = next.decrement < next.noise(unit);
-        infinite.clear();
-        if may_be_infinite && (level || iterations >= 15) {
-            infinite.extend(free.iter().copied().filter(running));
-        }
-        point = next;
-        if level && !infinite.is_empty() {
-            break;
+
+    /// Climbs with `rough`, whose information alone is approximate, for as long as that pays. Then
+    /// takes the point reached by `exact`.
+    pub fn approach(
+        &mut self,
+        rough: impl FnMut(&[f64]) -> Evaluation,
+        exact: impl FnOnce(&[f64]) -> Evaluation,
+    ) {
+        self.climb_until(rough, true);
+        let parameters = std::mem::take(&mut self.point.parameters);
+        let evaluation = exact(&parameters);
+        self.point = Point::new(parameters, evaluation, self.settings);
+    }
+
+    pub fn climb(&mut self, objective: impl FnMut(&[f64]) -> Evaluation) {
+        self.climb_until(objective, false);
+    }
+
+    fn climb_until(&mut self, mut objective: impl FnMut(&[f64]) -> Evaluation, is_rough: bool) {
+        let Self { settings, scales, point, iterations, infinite } = self;
+        let Settings { free, max_iterations, unit, polish, may_be_infinite, .. } = *settings;
+        let mut goal = if polish { POLISHED } else { CONVERGED };
+        while *iterations < max_iterations && point.decrement > goal * unit {
+            if point.decrement <= CONVERGED * unit {
+                goal = CONVERGED;
+            }
+            watch::set_iteration(*iterations + 1);
+            let Some(next) = line_search(&mut objective, point, *settings) else { break };
+            *iterations += 1;
+            // Near a finite maximum the steps shrink quadratically. Towards infinity they do not.
+            let running = |&j: &usize| {
+                let step = next.step[j].abs();
+                step > 0.5 * point.step[j].abs()
+                    && step > 1e-3 * next.parameters[j].abs()
+                    && step * scales[j] > 1e-6 * unit.sqrt()
+            };
+            let level = next.decrement < next.noise(unit);
+            infinite.clear();
+            if may_be_infinite && (level || *iterations >= 15) {
+                infinite.extend(free.iter().copied().filter(running));
+            }
+            let is_slow = next.decrement > 0.5 * point.decrement || 2 * *iterations > max_iterations;
+            *point = next;
+            if (level && !infinite.is_empty()) || (is_rough && is_slow) {
+                break;
+            }
         }
     }
-    let converged = infinite.is_empty()
-        && !point.is_raised
-        && point.decrement <= CONVERGED * unit
-        && point.factor.kept().len() == free.len();
-    Ok(Maximum {
-        covariance: point.factor.inverse(),
-        parameters: point.parameters,
-        evaluation: point.evaluation,
-        iterations,
-        converged,
-        infinite,
-    })
+
+    pub fn finish(self) -> Maximum {
+        let Self { settings, point, iterations, infinite, .. } = self;
+        let converged = infinite.is_empty()
+            && !point.is_raised
+            && point.decrement <= CONVERGED * settings.unit
+            && point.factor.kept().len() == settings.free.len();
+        Maximum {
+            covariance: point.factor.inverse(),
+            parameters: point.parameters,
+            evaluation: point.evaluation,
+            iterations,
+            converged,
+            infinite,
+        }
+    }
 }
 
 /// The first point along the Newton step that gains enough and keeps the information's rank.

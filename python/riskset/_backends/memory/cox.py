@@ -10,6 +10,7 @@ import pandas as pd
 from ... import _core
 from ..._data.censoring import Censoring
 from ..._data.design import Column
+from ..._data.dummies import Dummies, coded
 from ..._data.held import Held
 from ..._data.limits import check_rows
 from ..._data.read import Covariates
@@ -28,6 +29,8 @@ from ..interface import PartialLikelihood
 from .cohort import MemoryCohort
 from .influence import hazard_noise
 
+_EXACT = ("discrete", "marginal")
+
 
 class Inputs(NamedTuple):
     rows: Rows
@@ -39,6 +42,16 @@ class Inputs(NamedTuple):
     # For columns that an earlier instance centred.
     centres: Floats | None = None
     ipcw: Censoring | None = None
+    # Only `with_codes` sets these. `columns` then fill the places that they leave.
+    factors: Sequence[Dummies] = ()
+
+    def with_codes(self) -> "Inputs":
+        """As Rust takes them, if there is room."""
+        is_exact = self.ties in _EXACT
+        columns, factors = (self.columns, ()) if is_exact else coded(self.columns)
+        rows, centres = len(self.rows.exit), self.rows.strata * len(self.columns)
+        check_rows(rows, len(columns) + 2 * len(factors) + centres / max(rows, 1))
+        return self._replace(columns=columns, factors=factors) if factors else self
 
     @staticmethod
     def of(sample: Sample, covariates: Covariates, ties: str) -> "Inputs":
@@ -60,8 +73,8 @@ class CoxColumns:
     """The Rust side of a fit, in a form that can be pickled and extended. It has no labels."""
 
     def __init__(self, inputs: Inputs) -> None:
-        check_rows(len(inputs.rows.exit), len(inputs.columns))
-        self.core, self._inputs = _core.Cox(inputs), inputs._replace(columns=(), offset=None)
+        self.core = _core.Cox(stored := inputs.with_codes())
+        self._inputs, self._dense = inputs._replace(columns=(), offset=None), len(stored.columns)
         self.rows, self.size, self.ipcw = inputs.rows, len(inputs.columns), inputs.ipcw
         # With any offset.
         self.width = self.size + (inputs.offset is not None)
@@ -77,11 +90,7 @@ class CoxColumns:
     def check_room(self, by_row: int, by_time: int) -> None:
         """For work that holds so many vectors of covariates for each row and each event time."""
         rows = len(self.rows.exit)
-        if (
-            self._inputs.ipcw
-            or self._inputs.varying
-            or self._inputs.ties in ("discrete", "marginal")
-        ):
+        if self._inputs.ipcw or self._inputs.varying or self._inputs.ties in _EXACT:
             by_row, by_time = by_row + 1, by_time + 3
         times = min(int(np.count_nonzero(self.rows.event)), len(self.rows.times) * self.rows.strata)
         check_rows(rows, self.size * (by_row + by_time * times / rows))
@@ -98,8 +107,13 @@ class CoxColumns:
 
     def inputs(self) -> Inputs:
         """With the columns centred, which leaves the likelihood as it is."""
-        self.check_room(1, 0)
-        columns = [[(self.core.centred_column(k), None)] for k in range(self.width)]
+        check_rows(len(self.rows.exit), self._dense)
+        dummies: dict[int, Column] = {}
+        for places, (level, value) in self.core.factors():
+            dummies |= zip(places, Dummies.written_out(level, value, len(places)), strict=True)
+        columns = [
+            dummies.get(j) or [(self.core.centred_column(j), None)] for j in range(self.width)
+        ]
         offset = columns.pop() if self.width > self.size else None
         return self._inputs._replace(columns=columns, offset=offset, centres=None)
 
@@ -140,7 +154,9 @@ class MemoryBaseline(Baseline):
         (columns, estimates, *_), (predictor, jump, drift, loadings) = self._made_from, terms
         assert estimates.clusters is not None
         units = Units.of(estimates.clusters, columns.rows)
-        hazards = hazard_noise(columns.rows, units, table, (predictor, jump, drift), columns.ipcw)
+        hazards = hazard_noise(
+            columns.rows, units, table, (predictor, jump, drift), columns.ipcw, self.core.pieces()
+        )
         return hazards, matrix(loadings.reshape(units.size, self.root.shape[1]).T), True
 
 

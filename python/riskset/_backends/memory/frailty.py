@@ -34,7 +34,7 @@ def fit_frailty(
 ) -> tuple[Maximum, Frailties, float]:
     """With the log-likelihood without them."""
     try:
-        found = _core.fit_frailty(inputs, sample.clusters, dist, start, free, max_iter)
+        found = _core.fit_frailty(inputs.with_codes(), sample.clusters, dist, start, free, max_iter)
         return found[0], Frailties(dist, *found[1]), found[2]
     except OverflowError:
         raise DataError(

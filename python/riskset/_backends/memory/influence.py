@@ -1,6 +1,8 @@
 """How each cluster moves a baseline hazard, at fixed coefficients. See "Influence" in docs/methods.md."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,7 +13,11 @@ from ..._inference.hazards import Slots
 from ..._inference.influence import Points, Units
 from ..._inference.members import Members, interpolated
 from ..._inference.operators import Linear, chosen, diagonal, ranges
-from ..._types import Floats
+from ..._types import Array, Floats
+
+
+# Some slots, their nodes, and each node's weights at them.
+Pieces: TypeAlias = Sequence[tuple[Array, Sequence[int], Sequence[Floats]]]
 
 
 def hazard_noise(
@@ -20,11 +26,17 @@ def hazard_noise(
     table: Hazards,
     terms: tuple[Floats, Floats, Floats],
     ipcw: Censoring | None,
+    pieces: Pieces,
 ) -> Linear:
     """`terms` are each row's centred predictor and the jump at its event, and each slot's drift."""
     (predictor, jump, drift), slots = terms, Slots.of(rows)
     log_total, hazard, _ = table.increments.T
     drift = np.where(np.isfinite(hazard), drift, 0)
+    if table.varying is not None:
+        is_linear, parts = table.method != "logistic", predictor.reshape(-1, len(jump))
+        apply = partial(_by_nodes, slots, units, table, parts, pieces if is_linear else ())
+        events = slots.events(units, jump) if is_linear else slots.events(units).times(drift)
+        return events + Linear(len(drift), units.size, apply).times(-drift)
     if table.method == "logistic":
         return (slots.events(units) + _chances(slots, units, predictor, log_total)).times(drift)
     # Only a row that is never at risk can be past the limit.
@@ -33,6 +45,34 @@ def hazard_noise(
     if ipcw is not None:
         at_risk += _retained(ipcw, units, slots, risk)
     return slots.events(units, jump) + at_risk.times(-drift * np.exp(-log_total))
+
+
+def _by_nodes(
+    slots: Slots,
+    units: Units,
+    table: Hazards,
+    parts: Floats,
+    pieces: Pieces,
+    x: Floats,
+    transposed: bool,
+) -> Floats:
+    """Each risk set's sum of the shares of the risk, or of the chances of an event, where they
+    change with time. Without `pieces`, each slot is its own node."""
+    from scipy.special import expit
+
+    assert table.varying is not None
+    count, log_total = len(slots.time), table.increments[:, 0]
+    alone = ((np.array([slot]), [slot], [np.ones(1)]) for slot in range(count))
+    total = np.zeros((units.size if transposed else count, x.shape[1]))
+    for members, nodes, weights in pieces or alone:
+        for node, weight in zip(nodes, weights, strict=True):
+            odds = table.varying.at(node) @ parts - log_total[node]
+            odds[(slots.first > members[-1]) | (slots.end <= members[0])] = -np.inf
+            shares = expit(odds) if table.method == "logistic" else np.exp(np.minimum(odds, 700))
+            factors = np.zeros(count)
+            factors[members] = weight * np.exp(log_total[node] - log_total[members])
+            total += slots.at_risk(units, shares).times(factors).apply(x, transposed)
+    return total
 
 
 def _chances(slots: Slots, units: Units, predictor: Floats, log_total: Floats) -> Linear:

@@ -36,6 +36,8 @@ class BaseCoxFit(RegressionFit):
         self._cox = cox
 
     def _instead_of(self, name: str) -> str | None:
+        if name in ("survival", "baseline"):
+            return "This fit was saved without its curves. Fit the model again."
         return f"{name}() {VARIES_WITH_TIME}" if hasattr(CoxFit, name) else None
 
     def _equations(self) -> list[Equation]:
@@ -378,3 +380,10 @@ class CoxFit(BaseCoxFit):
         return diagnostics.concordance(self._cox)
 
     plot_observed_expected = rowwise.plot_observed_expected
+
+
+class VaryingCoxFit(BaseCoxFit):
+    """With tt(), a row has a curve but no one risk."""
+
+    baseline = CoxFit.baseline
+    survival = CoxFit.survival

@@ -176,7 +176,8 @@ class FittedCox:
         table = self.estimates.baselines.get(method)
         if table is not None and (table.robust is None or start == -np.inf):
             return Baseline.of_table(table, start)
-        rows = self.rows("A robust curve from a later start_time")
+        what = "A robust curve from a later start_time" if table else "A curve of this fit"
+        rows = self.rows(what)
         influence = self.influence() if self.influence and self.cohort.is_robust else None
         estimates = Estimates.of(self.coefficients, influence)._replace(is_pointwise=is_pointwise)
         return rows.baseline(estimates, method, start)
@@ -184,8 +185,8 @@ class FittedCox:
     def without_rows(self) -> tuple[AggregatedCohort, CoxEstimates]:
         baselines: dict[str, Hazards] = {}
         # A fit that has run to infinity may have no covariance, and then has no curves.
-        has_curves = (
-            not self.coder.design.time_functions and np.isfinite(self.coefficients.cov).all()
+        has_curves = np.isfinite(self.coefficients.cov).all() and (
+            self.likelihood is not None or bool(self.estimates.baselines)
         )
         for method in self.methods() if has_curves else ():
             table = self.baseline(method, -np.inf).table()

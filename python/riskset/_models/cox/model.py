@@ -23,7 +23,7 @@ from ..._types import Data
 from ..model import Model
 from ..regression.fit import announced
 from ..regression.wald import Wording
-from .fit import BaseCoxFit, CoxFit
+from .fit import BaseCoxFit, CoxFit, VaryingCoxFit
 from .fitted import FittedCox, fitted_cox
 
 TIES = {
@@ -113,9 +113,8 @@ class CoxModel(Model):
         return self._fit_of(cox)
 
     def _fit_of(self, cox: FittedCox) -> BaseCoxFit:
-        fit: BaseCoxFit = (BaseCoxFit if cox.coder.design.time_functions else self._fit_type)(
-            self, cox
-        )
+        kind = VaryingCoxFit if cox.coder.design.time_functions else self._fit_type
+        fit: BaseCoxFit = kind(self, cox)
         return fit
 
     def _candidates(self, data: Data) -> "Candidates":

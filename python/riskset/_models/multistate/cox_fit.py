@@ -12,7 +12,7 @@ from ..._errors import check_choice, listing, show
 from ..._inference.source import CONF_TYPES
 from ..._report.printout import Printout
 from ..._types import By, Data
-from ..cox.fit import VARIES_WITH_TIME, BaseCoxFit, CoxFit
+from ..cox.fit import VARIES_WITH_TIME, CoxFit, VaryingCoxFit
 from ..curves.curves import Curves
 from ..regression.fit import RegressionFit
 from ..reports.lines import Equation
@@ -93,7 +93,7 @@ class MultiStateCoxFit(RegressionFit):
             raise KeyError(f"No transition {show(pair)}. Those fitted are {listing(pairs)}.")
         cox = self._whole.transition(pairs.index(pair))
         return cast(
-            CoxFit, (BaseCoxFit if cox.coder.design.time_functions else CoxFit)(cox.model, cox)
+            CoxFit, (VaryingCoxFit if cox.coder.design.time_functions else CoxFit)(cox.model, cox)
         )
 
     def probabilities(

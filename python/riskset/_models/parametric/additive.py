@@ -12,7 +12,7 @@ from ..._backends.aggregated import AggregatedCohort
 from ..._backends.interface import Cohort
 from ..._backends.memory.cohort import MemoryCohort
 from ..._data.grouping import Keys
-from ..._data.limits import check_memory
+from ..._data.limits import check_memory, check_rows
 from ..._data.read import read_regression, refuse_regression_terms
 from ..._data.sample import Clusters, Rows
 from ..._errors import DataError, FormulaError, counted, quoted, show, warn
@@ -198,6 +198,7 @@ class AalenAdditive(Model):
         has_intercept = covariates.formula.has_intercept
         if not (has_intercept or columns):
             raise FormulaError("The formula has neither an intercept nor a term. Write ~ 1.")
+        check_rows(len(sample), len(columns))
         centres = _core.centres(columns, len(sample)) if has_intercept else [0.0] * len(columns)
         estimable, used, arrays, score_variance = _core.fit_additive(
             rows, columns, centres, has_intercept, cohort.clusters

@@ -14,6 +14,7 @@ from ..._backends.memory.cohort import MemoryCohort
 from ..._backends.memory.parametric import Inputs, ParametricColumns, ParametricLikelihood
 from ..._data.bands import band_names, checked_cuts
 from ..._data.formula import special
+from ..._data.limits import check_rows
 from ..._data.outcome import snapped
 from ..._data.read import read_regression
 from ..._data.risk_table import FollowUp
@@ -119,6 +120,7 @@ class ParametricModel(Model):
         typical, extras, size = _Typical.of(sample), sample.extras, len(covariates.columns)
         distribution, constants, own_names = self._distribution(sample, typical)
         columns = [*covariates.columns, *([covariates.offset] if covariates.offset else [])]
+        check_rows(len(sample), len(columns))
         has_intercept = self._has_intercept()
         counts = (extras["events"], extras["exposure"]) if "events" in extras else None
         inputs = Inputs(

@@ -11,6 +11,7 @@ from ..._backends.memory.cohort import MemoryCohort
 from ..._data.columns import as_text
 from ..._data.follow_up import refuse_changes, repeats
 from ..._data.held import Held
+from ..._data.limits import check_rows
 from ..._data.outcome import as_times
 from ..._data.read import Covariates, Reader
 from ..._data.sample import Sample
@@ -236,6 +237,7 @@ class PseudoRegression(Model):
         cohort = MemoryCohort.of(self._request, sample, levels)
         population, design = Population.of(sample, self), covariates.coder.design
         first, count, size = population.rows, len(self.times), len(design.names)
+        check_rows(len(first), 2 * size)
         held = Held.of(covariates.take(first), len(first), None)
         self._doubt_eventless(sample, first, held)
         centres = np.array([np.sum(held.covariate(j) * population.weight) for j in range(size)])

@@ -19,7 +19,7 @@ from ..._data.sample import Sample
 from ..._errors import check_choice, check_count
 from ..._types import By, Data
 from ..cox.adjusted import standardized
-from ..cox.fit import VARIES_WITH_TIME, BaseCoxFit, CoxFit
+from ..cox.fit import VARIES_WITH_TIME, BaseCoxFit, CoxFit, VaryingCoxFit
 from ..cox.fitted import FittedCox
 from ..cox.model import TIES, CoxModel
 from ..cox.prediction import Predictor
@@ -144,21 +144,35 @@ class MeansFit(BaseCoxFit):
         return advice if hasattr(CoxFit, name) else None
 
 
+_ON_GAP_TIME = 'A mean function needs timescale="total". On gap time, use survival().'
+
+
 @RatesFit.register
 class GapRatesFit(CoxFit):
     """A `RatesFit` on gap time."""
 
     def _instead_of(self, name: str) -> str | None:
-        advice = 'A mean function needs timescale="total". On gap time, use survival().'
-        return advice if name == "mean_function" else None
+        return _ON_GAP_TIME if name == "mean_function" else None
 
 
 @RatesFit.register
 class VaryingRatesFit(BaseCoxFit):
     """A `RatesFit` with tt()."""
 
+    mean_function = RatesFit.mean_function
+
     def _instead_of(self, name: str) -> str | None:
+        if name in ("survival", "baseline"):
+            return "With tt(), a model of the rate gives its curves by mean_function()."
         return f"{name}() {VARIES_WITH_TIME}" if hasattr(RatesFit, name) else None
+
+
+@RatesFit.register
+class VaryingGapRatesFit(VaryingCoxFit):
+    """A `RatesFit` with tt(), on gap time."""
+
+    def _instead_of(self, name: str) -> str | None:
+        return _ON_GAP_TIME if name == "mean_function" else super()._instead_of(name)
 
 
 @dataclass(frozen=True, repr=False)
@@ -237,7 +251,7 @@ class AndersenGill(RecurrentCox):
 
     def _fit_of(self, cox: FittedCox) -> BaseCoxFit:
         if cox.coder.design.time_functions:
-            return VaryingRatesFit(self, cox)
+            return (VaryingGapRatesFit if self.timescale == "gap" else VaryingRatesFit)(self, cox)
         if self.marks is not None:
             return MeansFit(self, cox)
         return (GapRatesFit if self.timescale == "gap" else RatesFit)(self, cox)

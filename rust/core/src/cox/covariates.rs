@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::linalg::{RowMatrix, add_scaled};
+use crate::linalg::{CodedMatrix, RowMatrix, add_scaled};
 use crate::parallel::{self, ScatteredNumbers};
 use crate::risk::RiskSets;
 use crate::table::{Column, TILE};
@@ -10,27 +10,45 @@ use crate::table::{Column, TILE};
 /// Rows whose median is a stratum's centre.
 const SAMPLED: usize = 5;
 
+/// Columns of which at most one is not zero in any row: a factor's dummies, perhaps times a number.
+pub struct Dummies<'a> {
+    /// Their places among all the columns.
+    pub columns: Vec<usize>,
+    /// Which of them each row has, counted from zero, and its value there.
+    pub level: &'a dyn Column,
+    pub value: &'a dyn Column,
+}
+
 /// The centred rows by position, and the centre of each stratum.
 ///
 /// A centre is a median of a few rows, not a mean: an outlier cannot move it, a column that is
-/// constant within the stratum becomes exactly zero, and centring twice changes nothing.
-pub fn pack(sets: &RiskSets, columns: &[&dyn Column]) -> (RowMatrix, RowMatrix) {
-    let count = columns.len();
-    let mut centres = RowMatrix::zeros(sets.strata(), count);
-    if count == 0 {
-        return (RowMatrix::zeros(sets.rows(), 0), centres);
+/// constant within the stratum becomes exactly zero, and centring twice changes nothing. A factor is
+/// centred only in the strata where it has one level, as it would otherwise lose its zeros.
+pub fn pack(
+    sets: &RiskSets,
+    dense: &[&dyn Column],
+    factors: &[Dummies],
+) -> (CodedMatrix, RowMatrix) {
+    let coded = factors.iter().flat_map(|own| [own.level, own.value]);
+    let columns: Vec<&dyn Column> = dense.iter().copied().chain(coded).collect();
+    if columns.is_empty() {
+        return (RowMatrix::zeros(sets.rows(), 0).into(), RowMatrix::zeros(sets.strata(), 0));
     }
     // A lone stratum is centred on the way in, which saves a pass over the copy.
-    if sets.strata() == 1 {
-        for (column, centre) in columns.iter().zip(centres.row_mut(0)) {
-            *centre = sampled_median(0..sets.rows(), |position| {
-                let mut value = [0.0];
-                column.read(sets.order()[position] as usize, &mut value);
-                value[0]
-            });
-        }
+    let mut centre = vec![0.0; columns.len()];
+    for (column, centre) in dense.iter().zip(&mut centre).filter(|_| sets.strata() == 1) {
+        *centre = sampled_median(0..sets.rows(), |position| {
+            let mut value = [0.0];
+            column.read(sets.order()[position] as usize, &mut value);
+            value[0]
+        });
     }
-    let mut packed = scatter(sets, columns, centres.row(0));
+    let places = factors.iter().map(|own| own.columns.clone()).collect();
+    let mut packed = CodedMatrix::new(scatter(sets, &columns, &centre), places);
+    let mut centres = RowMatrix::zeros(sets.strata(), packed.columns());
+    for (&column, &centre) in packed.dense_columns().iter().zip(&centre) {
+        centres.row_mut(0)[column] = centre;
+    }
     if sets.strata() > 1 {
         centre_strata(sets, &mut packed, &mut centres);
     }
@@ -79,27 +97,36 @@ fn scatter(sets: &RiskSets, columns: &[&dyn Column], centre: &[f64]) -> RowMatri
     RowMatrix::from_padded(packed.into_vec(), count)
 }
 
-fn centre_strata(sets: &RiskSets, packed: &mut RowMatrix, centres: &mut RowMatrix) {
-    let count = packed.columns();
+fn centre_strata(sets: &RiskSets, packed: &mut CodedMatrix, centres: &mut RowMatrix) {
+    let (dense, factors) = (packed.dense_columns().to_vec(), packed.factors().to_vec());
+    let (count, columns) = (packed.stored().columns(), packed.columns());
     let tasks =
         parallel::pieces(sets.strata(), (sets.strata() * parallel::BLOCK).div_ceil(sets.rows()));
     let rows_of =
         |strata: &Range<usize>| sets.rows_of(strata.end - 1).end - sets.rows_of(strata.start).start;
-    let rows =
-        parallel::split(packed.rows_from_mut(0), tasks.clone().map(|task| count * rows_of(&task)));
+    let lengths = tasks.clone().map(|task| count * rows_of(&task));
+    let rows = parallel::split(packed.stored_mut().rows_from_mut(0), lengths);
     let centres =
-        parallel::split(centres.rows_from_mut(0), tasks.clone().map(|task| count * task.len()));
+        parallel::split(centres.rows_from_mut(0), tasks.clone().map(|task| columns * task.len()));
     parallel::map(tasks.zip(rows).zip(centres), |((strata, rows), centres)| {
         let by_stratum =
             parallel::split(rows, strata.map(|stratum| count * sets.rows_of(stratum).len()));
+        let mut taken = vec![0.0; count];
         for (rows, centre) in
-            by_stratum.zip(centres.chunks_exact_mut(count)).filter(|(r, _)| !r.is_empty())
+            by_stratum.zip(centres.chunks_exact_mut(columns)).filter(|(r, _)| !r.is_empty())
         {
-            for (column, centre) in centre.iter_mut().enumerate() {
-                *centre = sampled_median(0..rows.len() / count, |row| rows[row * count + column]);
+            let median = |at| sampled_median(0..rows.len() / count, |row| rows[row * count + at]);
+            for (at, &column) in dense.iter().enumerate() {
+                taken[at] = median(at);
+                centre[column] = taken[at];
+            }
+            for (at, columns) in (dense.len()..).step_by(2).zip(&factors) {
+                let has_one_level = rows[at..].iter().step_by(count).all(|&own| own == rows[at]);
+                taken[at + 1] = if has_one_level { median(at + 1) } else { 0.0 };
+                centre[columns[rows[at] as usize]] = taken[at + 1];
             }
             for row in rows.chunks_exact_mut(count) {
-                row.iter_mut().zip(&*centre).for_each(|(x, centre)| *x -= centre);
+                row.iter_mut().zip(&taken).for_each(|(x, centre)| *x -= centre);
             }
         }
     });

@@ -75,6 +75,7 @@ impl<'a> DirectSums<'a> {
         let (scales, events) = (self.cox.time_factors(slot), sets.events(slot));
         let (values, weight, failing) = (&mut self.values, &mut self.weight, &mut self.failing);
         let mut positions = Some(positions);
+        let mut whole = vec![0.0; scales.len() * usize::from(covariates.has_factors())];
         weight.clear();
         (*failing, self.first_event) = (0, events.start);
         vectorised(
@@ -86,7 +87,13 @@ impl<'a> DirectSums<'a> {
                     if values.len() < start + lanes.width() {
                         values.resize(2 * (start + lanes.width()), 0.0);
                     }
-                    let row = covariates.padded(lanes, position);
+                    let row = if covariates.has_factors() {
+                        whole.fill(0.0);
+                        covariates.add_row(lanes, &mut whole, 1.0, position);
+                        &whole
+                    } else {
+                        covariates.stored().padded(lanes, position)
+                    };
                     lanes.update(
                         &mut values[start..],
                         row,

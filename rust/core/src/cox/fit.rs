@@ -1,10 +1,17 @@
 //! Maximising the partial likelihood, with or without Firth's penalty.
 
 use super::Cox;
+use super::information::Sums;
+use super::moments::RiskSums;
+use super::running::State;
+use super::ties::SlotWeights;
 use crate::error::require;
 use crate::linalg::Cholesky;
-use crate::newton::{self, Evaluation, Maximum, Settings};
+use crate::newton::{Evaluation, Maximum, Search, Settings};
 use crate::{Error, Result};
+
+/// About how many means a rough information squares.
+const ROUGH_MEANS: usize = 256;
 
 #[derive(Clone, Copy)]
 pub struct Options<'a> {
@@ -18,6 +25,13 @@ pub struct Options<'a> {
 impl Default for Options<'_> {
     fn default() -> Self {
         Self { init: None, max_iterations: 50, firth: false }
+    }
+}
+
+impl Options<'_> {
+    /// Whoever asks for a few steps expects Newton's own, from zero.
+    fn may_take_shortcuts(&self) -> bool {
+        !self.firth && self.max_iterations >= 20
     }
 }
 
@@ -49,16 +63,24 @@ pub trait Likelihood {
         true
     }
 
+    /// Whether [`Self::evaluate_roughly`] takes far less time than [`Self::evaluate`].
+    fn has_rough_route(&self) -> bool {
+        false
+    }
+
+    /// With an information that may be a little too large.
+    fn evaluate_roughly(&self, coefficients: &[f64]) -> Evaluation {
+        self.evaluate(coefficients)
+    }
+
     /// A point near the maximum, where that is cheap to find and no coefficient is redundant.
     fn warm_start(&self) -> Option<Vec<f64>> {
         None
     }
 
     fn fit(&self, options: Options) -> Result<Fit> {
-        // Whoever asks for a few steps expects them to begin at zero.
         if options.init.is_none()
-            && !options.firth
-            && options.max_iterations >= 20
+            && options.may_take_shortcuts()
             && let Some(start) = self.warm_start()
         {
             let all: Vec<usize> = (0..self.size()).collect();
@@ -113,7 +135,10 @@ pub trait Likelihood {
             true => penalised(|at| self.evaluate(at), coefficients, estimable),
             false => self.evaluate(coefficients),
         };
-        let at_start = at_start.unwrap_or_else(|| objective(&start));
+        let is_staged = options.may_take_shortcuts() && self.has_rough_route();
+        let rough = |coefficients: &[f64]| self.evaluate_roughly(coefficients);
+        let at_start =
+            at_start.unwrap_or_else(|| if is_staged { rough(&start) } else { objective(&start) });
         let settings = Settings {
             free,
             max_iterations: options.max_iterations,
@@ -122,7 +147,12 @@ pub trait Likelihood {
             may_be_infinite: !options.firth,
             concave: self.is_concave(),
         };
-        newton::maximise(objective, start, at_start, settings)
+        let mut search = Search::new(start, at_start, settings)?;
+        if is_staged {
+            search.approach(rough, objective);
+        }
+        search.climb(objective);
+        Ok(search.finish())
     }
 }
 
@@ -144,6 +174,28 @@ impl Likelihood for Cox {
 
     fn is_cheap(&self) -> bool {
         self.sets.rows() < 20_000 && !self.is_time_varying()
+    }
+
+    /// Squaring the means costs the square of the columns at each slot, which with factors can be
+    /// far more than the rows do.
+    fn has_rough_route(&self) -> bool {
+        let (slots, dense) = (self.sets.slots(), self.covariates.dense_columns().len());
+        let of_rows = 2 * self.sets.rows() * (dense.pow(2) + 250);
+        self.covariates.has_factors()
+            && !self.is_time_varying()
+            && self.ipcw.is_none()
+            && slots > 4 * (ROUGH_MEANS + self.sets.strata())
+            && slots * self.covariates.columns().pow(2) > of_rows
+    }
+
+    fn evaluate_roughly(&self, coefficients: &[f64]) -> Evaluation {
+        if !self.has_rough_route() {
+            return self.evaluate(coefficients);
+        }
+        let (all, plain) = (&self.with_offset(coefficients), SlotWeights::plain(self.ties));
+        let pooled = |state: &State| Some(Sums::of_factors(state, self.sets.slots() / ROUGH_MEANS));
+        let sums = RiskSums::new(self, all, plain);
+        sums.terms(all, pooled, |state| state.evaluate(plain)).leading(self.size)
     }
 
     fn warm_start(&self) -> Option<Vec<f64>> {

@@ -6,7 +6,7 @@
 use super::Cox;
 use super::running::State;
 use super::ties::{Failures, TieSums};
-use crate::linalg::{Gram, Lanes, Matrix, RowSet, Strided, add_scaled, vectorised};
+use crate::linalg::{Gram, Lanes, Matrix, RowSet, Strided, add_scaled, sum_matrices, vectorised};
 use crate::newton::Evaluation;
 use crate::parallel;
 use crate::risk::{CACHED_ROWS, Chunk, Gathered};
@@ -28,10 +28,39 @@ impl Sums {
     }
 
     pub fn of_state(state: &State) -> Self {
+        if state.cox.covariates.has_factors() {
+            return Self::of_factors(state, 1);
+        }
         let mut total = Self::zero(state.cox.covariates.columns());
         total.evaluation.loglik = state.loglik;
         let chunks = parallel::map(state.cox.chunks.iter(), |chunk| sum_chunk(state, chunk));
         chunks.into_iter().fold(total, Self::plus)
+    }
+
+    /// With more than one slot in a `run`, each run's means are pooled before they are squared. That
+    /// overstates the information by their variance within runs, which is close enough to take steps by.
+    pub fn of_factors(state: &State, run: usize) -> Self {
+        let Cox { sets, chunks, covariates, .. } = state.cox;
+        let columns = covariates.columns();
+        let (score, rows) = covariates.moments(sets.rows(), |rows, residual, expected| {
+            state.expected(rows.clone(), expected);
+            state.slot_weights.observed(sets, rows, residual);
+            add_scaled(residual, -1.0, expected);
+        });
+        let means = if run > 1 {
+            let (pooled, mut means) = (parallel::map(chunks.iter(), |own| pooled(state, own, run)), Gram::new(columns));
+            for (events, sum) in pooled.iter().flatten() {
+                means.push(Lanes::new(columns), events.recip(), sum);
+            }
+            means.finish()
+        } else {
+            let chunks = chunks.iter().as_slice();
+            let tasks = chunks.chunks(chunks.len().div_ceil(Gram::most_tasks(columns)));
+            sum_matrices(columns, parallel::map(tasks, |chunks| squared_means(state, chunks)))
+        };
+        let mut sums = Self::of_squares(rows, means);
+        (sums.evaluation.loglik, sums.evaluation.score) = (state.loglik, score);
+        sums
     }
 
     /// Terms that needed no subtraction.
@@ -69,7 +98,7 @@ impl Sums {
 }
 
 fn sum_chunk(state: &State, chunk: &Chunk) -> Sums {
-    let (sets, table) = (&state.cox.sets, state.cox.covariates.strided());
+    let (sets, table) = (&state.cox.sets, state.cox.covariates.dense());
     let columns = table.columns;
     // The sweep runs backward, and will want earlier rows next.
     let (mut rows, mut means) =
@@ -97,6 +126,47 @@ fn sum_chunk(state: &State, chunk: &Chunk) -> Sums {
     let mut sums = Sums::of_squares(rows.finish(), means.finish());
     sums.evaluation.score.copy_from_slice(&score[..columns]);
     sums
+}
+
+fn squared_means(state: &State, chunks: &[Chunk]) -> Matrix {
+    let columns = state.cox.covariates.columns();
+    let (mut means, mut weights) = (Gram::new(columns), Vec::new());
+    for chunk in chunks {
+        state.sweep(chunk, |mut gathered| {
+            // Only exact ties have terms that give back to the score, and they have no factors.
+            weigh_means(state, &mut gathered, &mut weights, &mut means, &mut []);
+            means.add_rows(Strided::padded(gathered.survivors, columns), &weights);
+        });
+    }
+    means.finish()
+}
+
+/// For each `run` of slots within a stratum: its events, and the sum of their risk sets' means.
+fn pooled(state: &State, chunk: &Chunk, run: usize) -> Vec<(f64, Vec<f64>)> {
+    let mut runs = Vec::new();
+    let Cox { sets, covariates, .. } = state.cox;
+    let (mut sum, mut events) = (Lanes::new(covariates.columns()).zeros(), 0.0);
+    state.sweep(chunk, |gathered| {
+        vectorised(
+            covariates.columns(),
+            #[inline(always)]
+            |lanes| {
+                for (index, slot) in gathered.slots.clone().enumerate().rev() {
+                    let failures = state.slot_weights.failures(sets, slot);
+                    let (ties, place) =
+                        (failures.sums(lanes.isa, state.sums[slot]), index * lanes.width());
+                    lanes.add(&mut sum, ties.hazard, &gathered.survivors[place..]);
+                    lanes.add(&mut sum, ties.own_hazard, &gathered.failing[place..]);
+                    events += failures.weight;
+                    if (slot - chunk.slots.start).is_multiple_of(run) || sets.opens(slot) {
+                        runs.push((std::mem::take(&mut events), sum.clone()));
+                        lanes.clear(&mut sum);
+                    }
+                }
+            },
+        );
+    });
+    runs
 }
 
 /// Turns each slot's sum over survivors into a vector to be squared, and sets its weight.

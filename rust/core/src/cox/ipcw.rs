@@ -93,7 +93,7 @@ impl Ipcw {
             for step in steps {
                 visit(step, &retained);
                 for position in self.joining(step) {
-                    let row = cox.covariates.row(position);
+                    let row = &*cox.covariates.row(position);
                     let log_weight = dot(row, coefficients) + cox.sets.weight(position).ln()
                         - self.log_observed[step];
                     join(step, &retained, log_weight, position);
@@ -212,7 +212,7 @@ impl Ipcw {
             |step, before, log_weight, position| {
                 let weight =
                     shares(before.log_weight, log_weight).1[0] * (log_weight + later[step]).exp();
-                deviation[..before.mean.len()].copy_from_slice(cox.covariates.row(position));
+                deviation[..before.mean.len()].copy_from_slice(&cox.covariates.row(position));
                 add_scaled(&mut deviation, -1.0, &before.mean);
                 terms.information.push(terms.lanes, weight, &deviation);
             },
@@ -250,7 +250,7 @@ impl Ipcw {
             later_slopes.fill(0.0);
             for step in steps.rev() {
                 for position in self.joining(step) {
-                    let row = cox.covariates.row(position);
+                    let row = &*cox.covariates.row(position);
                     let events =
                         (dot(row, coefficients) + later.log_weight - self.log_observed[step]).exp();
                     expected[position] += events;

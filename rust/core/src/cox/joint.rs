@@ -9,24 +9,43 @@ pub struct Joint<'a> {
     pub size: usize,
 }
 
+impl Joint<'_> {
+    fn sum(&self, parameters: &[f64], evaluate: fn(&Cox, &[f64]) -> Evaluation) -> Evaluation {
+        if let [(cox, own)] = &self.parts[..]
+            && own.iter().copied().eq(0..self.size)
+        {
+            return evaluate(cox, parameters);
+        }
+        let mut total = Evaluation::zero(self.size);
+        for (cox, own) in &self.parts {
+            let part = evaluate(cox, &own.iter().map(|&j| parameters[j]).collect::<Vec<_>>());
+            total.loglik += part.loglik;
+            for (j, &column) in own.iter().enumerate() {
+                total.score[column] += part.score[j];
+                own.iter().enumerate().for_each(|(i, &row)| {
+                    total.information[(row, column)] += part.information[(i, j)]
+                });
+            }
+        }
+        total
+    }
+}
+
 impl Likelihood for Joint<'_> {
     fn size(&self) -> usize {
         self.size
     }
 
     fn evaluate(&self, parameters: &[f64]) -> Evaluation {
-        let mut total = Evaluation::zero(self.size);
-        for (cox, own) in &self.parts {
-            let part = cox.evaluate(&own.iter().map(|&j| parameters[j]).collect::<Vec<_>>());
-            total.loglik += part.loglik;
-            for (i, &row) in own.iter().enumerate() {
-                total.score[row] += part.score[i];
-                own.iter().enumerate().for_each(|(j, &column)| {
-                    total.information[(row, column)] += part.information[(i, j)]
-                });
-            }
-        }
-        total
+        self.sum(parameters, Cox::evaluate)
+    }
+
+    fn has_rough_route(&self) -> bool {
+        self.parts.iter().any(|(cox, _)| cox.has_rough_route())
+    }
+
+    fn evaluate_roughly(&self, parameters: &[f64]) -> Evaluation {
+        self.sum(parameters, Cox::evaluate_roughly)
     }
 
     fn unit(&self) -> f64 {

@@ -6,7 +6,7 @@
 use super::Cox;
 use super::means::{Means, RiskSet, between, shares};
 use super::ties::SlotWeights;
-use crate::linalg::{Matrix, RowMatrix, add_scaled};
+use crate::linalg::{CodedMatrix, Matrix, RowMatrix, add_scaled};
 use crate::newton::Evaluation;
 use crate::risk::Accumulator;
 
@@ -110,7 +110,7 @@ impl<'a> State<'a> {
     ) -> Vec<[f64; 2]> {
         let (sets, predictor) = (&self.cox.sets, &self.predictor);
         let values: Vec<f64> = (0..sets.rows()).map(value).collect();
-        let means = means_of(self.cox, predictor, &RowMatrix::from_rows(&values, 1));
+        let means = means_of(self.cox, predictor, &RowMatrix::from_rows(&values, 1).into());
         let mut found = vec![[0.0; 2]; sets.rows()];
         let mut add = |at: usize, log_hazard: f64, mean: f64| {
             let expected = sets.weight(at) * (predictor[at] + log_hazard).exp();
@@ -133,10 +133,10 @@ impl<'a> State<'a> {
 }
 
 /// The risk-set means of `table`, which has a row for each position.
-fn means_of(cox: &Cox, predictor: &[f64], table: &RowMatrix) -> Means {
+fn means_of(cox: &Cox, predictor: &[f64], table: &CodedMatrix) -> Means {
     let (sets, columns) = (&cox.sets, table.columns());
     let add_row =
-        |sum: &mut Moments, at: usize| sum.add(predictor[at] + sets.weight(at).ln(), table.row(at));
+        |sum: &mut Moments, at: usize| sum.add(predictor[at] + sets.weight(at).ln(), &table.row(at));
     let mut survivors = vec![Moments::of_mean(columns); sets.slots()];
     cox.nested().gather(&mut Moments::of_mean(columns), add_row, |sum, slot| {
         survivors[slot].add(sum.log_weight, &sum.mean)
@@ -167,7 +167,7 @@ pub fn add_failing(
 ) -> f64 {
     for at in cox.sets.events(slot) {
         let share = (predictor[at] + cox.sets.weight(at).ln() - set.log_total).exp();
-        add_square(total, set.ties.own_hazard * share, cox.covariates.row(at), set.failing);
+        add_square(total, set.ties.own_hazard * share, &cox.covariates.row(at), set.failing);
     }
     set.variance_weights()[0]
 }
@@ -181,7 +181,7 @@ pub fn add_survivors(
 ) {
     cox.nested().gather(
         &mut Moments::with_variance(cox.covariates.columns()),
-        |sum, at| sum.add(predictor[at] + cox.sets.weight(at).ln(), cox.covariates.row(at)),
+        |sum, at| sum.add(predictor[at] + cox.sets.weight(at).ln(), &cox.covariates.row(at)),
         |sum, slot| {
             if sum.log_weight != f64::NEG_INFINITY {
                 let (log_risk, mean) = means.survivors(slot);

@@ -1,10 +1,12 @@
 //! Each risk set in brief: the risk and the mean covariates of its survivors and of its events.
 
 use super::direct::DirectSums;
+use super::information::complete_square;
 use super::moments::RiskSums;
 use super::ties::{Failures, SlotWeights, TieSums};
+use super::varying::LowRank;
 use super::{Cox, running};
-use crate::linalg::{Isa, Lanes, LogSum};
+use crate::linalg::{Gram, Isa, Lanes, LogSum, add_scaled};
 use crate::parallel;
 use crate::risk::RiskSum;
 
@@ -80,7 +82,8 @@ impl Means {
     /// By the fastest route that is accurate.
     pub(super) fn of_rows_at_risk(cox: &Cox, coefficients: &[f64]) -> Self {
         if cox.is_time_varying() {
-            return Self::of_direct_sums(cox, coefficients);
+            let directly = || Self::of_direct_sums(cox, coefficients);
+            return LowRank::new(cox, coefficients).map_or_else(directly, |own| own.means);
         }
         RiskSums::new(cox, coefficients, SlotWeights::plain(super::Ties::Breslow)).into_means()
     }
@@ -248,17 +251,35 @@ impl<'a> RiskSet<'a> {
         ]
     }
 
+    /// The hazard that a survivor of risk 1 meets, and what less a failing row does.
+    pub fn hazards(&self) -> [f64; 2] {
+        let scale = (-self.log_total).exp();
+        [scale * self.ties.hazard, scale * (self.ties.hazard - self.ties.own_hazard)]
+    }
+
+    /// Adds what the slot takes from `X' diag(expected) X`.
+    pub fn add_squared_means(&self, means: &mut Gram, scratch: &mut Vec<f64>) {
+        let lanes = Lanes::new(self.survivors.len());
+        scratch.clear();
+        scratch.resize(2 * lanes.width(), 0.0);
+        let (survivors, failing) = scratch.split_at_mut(lanes.width());
+        add_scaled(survivors, self.risk.survivors, self.survivors);
+        add_scaled(failing, self.risk.failing, self.failing);
+        let weight = complete_square(lanes, self.failures, self.ties, survivors, failing, means);
+        means.push(lanes, weight, survivors);
+    }
+
     /// Given each event's weight, predictor and covariates, adds to `score` and returns the
     /// slot's log-likelihood.
-    pub fn add_events<'b>(
+    pub fn add_events(
         &self,
-        events: impl Iterator<Item = (f64, f64, &'b [f64])>,
+        events: impl Iterator<Item = (f64, f64, impl AsRef<[f64]>)>,
         score: &mut [f64],
     ) -> f64 {
         let (mut loglik, mut logs) = (0.0, LogSum::default());
         for (weight, predictor, row) in events {
             loglik += weight * (predictor - self.log_total);
-            for ((score, x), mean) in score.iter_mut().zip(row).zip(self.event_mean()) {
+            for ((score, x), mean) in score.iter_mut().zip(row.as_ref()).zip(self.event_mean()) {
                 *score += weight * (x - mean);
             }
         }

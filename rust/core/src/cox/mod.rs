@@ -2,7 +2,7 @@
 //!
 //! Each quantity has two routes, and `moments` chooses between them. `running` keeps running sums,
 //! and watches for the cancellation that can ruin them. `log_sum_exp` never subtracts. Covariates
-//! that change with time have no running sums, and take each risk set afresh in `direct`.
+//! that change with time mix several running sums in `varying`, or take each risk set afresh in `direct`.
 
 mod concordance;
 mod covariates;
@@ -22,10 +22,12 @@ mod residuals;
 mod running;
 mod stored;
 mod ties;
+mod varying;
 mod warm_start;
 
 use std::sync::OnceLock;
 
+pub use covariates::Dummies;
 pub use distributed::{MergedSets, Partition, SecondMoments};
 pub use fit::{Fit, Likelihood, Options};
 pub use frailty::{Frailties, Frailty, FrailtyFit, FrailtyTerms};
@@ -33,10 +35,11 @@ pub use ipcw::{Censoring, Copies};
 pub use joint::Joint;
 pub use means::Means;
 pub use ties::Ties;
+pub use varying::TimeFunctions;
 
 use crate::Result;
 use crate::error::require;
-use crate::linalg::{Lanes, RowMatrix, dot};
+use crate::linalg::{CodedMatrix, Lanes, RowMatrix, add_scaled, dot};
 use crate::newton::Evaluation;
 use crate::parallel;
 use crate::risk::{Chunks, Grid, Nested, RiskSets, Rows};
@@ -50,10 +53,9 @@ pub struct Cox {
     sets: RiskSets,
     chunks: Chunks,
     /// Centred within strata. An offset is one more column, whose coefficient is fixed at 1.
-    covariates: RowMatrix,
+    covariates: CodedMatrix,
     centres: RowMatrix,
-    /// Columns that are multiplied by a function of time, with its value at each slot.
-    varying: Vec<(usize, Vec<f64>)>,
+    varying: TimeFunctions,
     ipcw: Option<ipcw::Ipcw>,
     /// The number of coefficients, which leaves out the offset.
     size: usize,
@@ -69,13 +71,26 @@ impl Cox {
         offset: Option<&dyn Column>,
         ties: Ties,
     ) -> Result<Self> {
+        Self::with_factors(rows, columns, &[], offset, ties)
+    }
+
+    /// `columns` fill the places that the `factors` leave, in order.
+    pub fn with_factors(
+        rows: &Rows,
+        columns: &[&dyn Column],
+        factors: &[Dummies],
+        offset: Option<&dyn Column>,
+        ties: Ties,
+    ) -> Result<Self> {
         let is_exact = matches!(ties, Ties::Discrete | Ties::Marginal);
         require(!is_exact || rows.weight.is_none(), "exact ties take no sampling weights")?;
         require(!is_exact || rows.mark.is_none(), "exact ties take no marks")?;
+        require(!is_exact || factors.is_empty(), "exact ties need factors written out")?;
         let sets = RiskSets::new(rows, Grid::Events)?;
         let all_columns: Vec<&dyn Column> = columns.iter().copied().chain(offset).collect();
-        let (covariates, centres) = covariates::pack(&sets, &all_columns);
-        let mut cox = Self::of_sets(sets, covariates, centres, columns.len(), ties);
+        let (covariates, centres) = covariates::pack(&sets, &all_columns, factors);
+        let size = covariates.columns() - usize::from(offset.is_some());
+        let mut cox = Self::of_sets(sets, covariates, centres, size, ties);
         if is_exact && !cox.has_ties() {
             cox.ties = Ties::Breslow;
         }
@@ -89,32 +104,31 @@ impl Cox {
         centres: RowMatrix,
         size: usize,
     ) -> Result<Self> {
-        Ok(Self::of_sets(RiskSets::new(rows, Grid::Events)?, packed, centres, size, Ties::Breslow))
+        let sets = RiskSets::new(rows, Grid::Events)?;
+        Ok(Self::of_sets(sets, packed.into(), centres, size, Ties::Breslow))
     }
 
     fn of_sets(
         sets: RiskSets,
-        covariates: RowMatrix,
+        covariates: CodedMatrix,
         centres: RowMatrix,
         size: usize,
         ties: Ties,
     ) -> Self {
         Self {
-            chunks: Chunks::for_gathers(&sets, covariates.columns()),
+            chunks: match covariates.has_factors() {
+                true => Chunks::new(&sets, covariates.columns()),
+                false => Chunks::for_gathers(&sets, covariates.columns()),
+            },
             covariates,
             centres,
-            varying: Vec::new(),
+            varying: TimeFunctions::default(),
             ipcw: None,
             size,
             sets,
             ties,
             nested: OnceLock::new(),
         }
-    }
-
-    /// Multiplies a column by a function of time, given by its value at each tick.
-    pub fn vary_with_time(&mut self, column: usize, at_ticks: &[f64]) {
-        self.varying.push((column, parallel::take(at_ticks, self.sets.ticks())));
     }
 
     pub fn sets(&self) -> &RiskSets {
@@ -130,9 +144,10 @@ impl Cox {
             SlotWeights { events: factors.as_deref(), ..SlotWeights::plain(self.ties) };
         let full = match (self.ties, &self.ipcw) {
             (_, Some(ipcw)) => ipcw.evaluate(self, coefficients, slot_weights),
-            _ if self.is_time_varying() => {
-                self.evaluate_directly(coefficients, slot_weights, |_| true)
-            }
+            _ if self.is_time_varying() => (self.ties == self.ties.approximation())
+                .then(|| varying::LowRank::new(self, coefficients)?.evaluate(slot_weights))
+                .flatten()
+                .unwrap_or_else(|| self.evaluate_directly(coefficients, slot_weights, |_| true)),
             (Ties::Discrete | Ties::Marginal, _) => {
                 self.evaluate_exactly(coefficients, slot_weights)
             }
@@ -147,13 +162,22 @@ impl Cox {
         let coefficients = self.with_offset(coefficients);
         let at_centre = |stratum: usize| dot(self.centres.row(stratum), &coefficients);
         let at_centres: Vec<f64> = (0..self.sets.strata()).map(at_centre).collect();
-        self.sets
-            .by_row(|at, stratum| dot(self.covariates.row(at), &coefficients) + at_centres[stratum])
+        let centred = self.predictor(&coefficients);
+        self.sets.by_row(|at, stratum| centred[at] + at_centres[stratum])
     }
 
     /// One covariate, centred, in the caller's row order. Any offset follows the last.
     pub fn centred_column(&self, column: usize) -> Vec<f64> {
-        self.sets.by_row(|position, _| self.covariates.row(position)[column])
+        let value = self.covariates.column(column);
+        self.sets.by_row(|position, _| value(position))
+    }
+
+    /// Each factor's columns, and in the caller's row order its levels and centred values.
+    pub fn factors(&self) -> impl Iterator<Item = (&[usize], [Vec<f64>; 2])> {
+        let (stored, first) = (self.covariates.stored(), self.covariates.dense_columns().len());
+        let by_row = move |place: usize| self.sets.by_row(|at, _| stored.row(at)[place]);
+        let places = (first..).step_by(2).zip(self.covariates.factors());
+        places.map(move |(place, columns)| (&columns[..], [place, place + 1].map(by_row)))
     }
 
     /// What was taken from each column to centre it, a row for each stratum.
@@ -162,8 +186,9 @@ impl Cox {
     }
 
     /// Restores the centres of a model that was rebuilt from its centred columns.
-    pub fn with_centres(self, centres: RowMatrix) -> Self {
-        Self { centres, ..self }
+    pub fn with_centres(mut self, centres: &[f64]) -> Self {
+        add_scaled(self.centres.rows_from_mut(0), 1.0, centres);
+        self
     }
 
     /// The coefficients of every stored column, padded for [`Lanes`].
@@ -176,20 +201,23 @@ impl Cox {
 
     /// Each position's centred linear predictor, from the coefficients of every stored column.
     fn predictor(&self, coefficients: &[f64]) -> Vec<f64> {
-        parallel::tabulate(self.sets.rows(), |position| {
-            dot(self.covariates.row(position), coefficients)
-        })
+        let mut predictor = vec![0.0; self.sets.rows()];
+        let padded = &Lanes::new(self.covariates.columns()).padded(coefficients);
+        parallel::map(predictor.chunks_mut(parallel::BLOCK).enumerate(), |(block, out)| {
+            self.covariates.multiply(block * parallel::BLOCK, padded, out)
+        });
+        predictor
     }
 
     fn is_time_varying(&self) -> bool {
-        !self.varying.is_empty()
+        !self.varying.values.is_empty()
     }
 
     /// What each stored column is multiplied by at `slot`, padded with zeros.
     fn time_factors(&self, slot: usize) -> Vec<f64> {
         let mut factors = Lanes::new(self.covariates.columns()).zeros();
         factors[..self.covariates.columns()].fill(1.0);
-        self.varying.iter().for_each(|(column, values)| factors[*column] *= values[slot]);
+        self.varying.apply(slot, &mut factors);
         factors
     }
 

@@ -76,7 +76,8 @@ impl Cox {
             for (member, position) in sets.events(slot).enumerate() {
                 let slope =
                     marginal.as_ref().map_or(sets.mark(position), |(slopes, _)| slopes[member]);
-                let values = self.covariates.row(position).iter().zip(&factors).zip(&mean);
+                let row = self.covariates.row(position);
+                let values = row.iter().zip(&factors).zip(&mean);
                 for (out, ((x, factor), mean)) in
                     residuals.row_mut(rows.len()).iter_mut().zip(values)
                 {
@@ -285,6 +286,6 @@ impl<'a> Tables<'a> {
                 );
             }
         }
-        lanes.add(total, scale * martingale, covariates.padded(lanes, position));
+        covariates.add_row(lanes, total, scale * martingale, position);
     }
 }

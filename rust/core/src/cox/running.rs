@@ -24,6 +24,13 @@ pub struct Hazard {
 }
 
 impl Hazard {
+    /// From each slot's hazard and Efron correction.
+    pub fn new(sets: &RiskSets, at: impl Fn(usize) -> [f64; 2]) -> Self {
+        let corrections = (0..sets.slots()).map(|slot| at(slot)[1]);
+        let efron_correction = std::iter::once(0.0).chain(corrections).collect();
+        Self { cumulative: sets.spread(|slot| at(slot)[0]), efron_correction }
+    }
+
     /// Writes the weighted number of events expected of each of `rows`, which have these `risks`.
     #[inline(always)]
     pub fn expected(&self, sets: &RiskSets, rows: Range<usize>, risks: &[f64], out: &mut [f64]) {
@@ -72,7 +79,7 @@ impl<'a> State<'a> {
         let weigh =
             |rows, risk: &mut [f64]| score_rows(cox, rows, coefficients, slot_weights, risk);
         let (carried, event_predictors) =
-            sets.row_carries(chunks, covariates.strided(), &mut risk, weigh);
+            sets.coded_carries(chunks, covariates, &mut risk, weigh);
         if event_predictors.is_nan() {
             return None;
         }
@@ -130,8 +137,7 @@ impl<'a> State<'a> {
 
     /// Gathers `risk` times covariates through one chunk.
     pub fn sweep(&self, chunk: &Chunk, visit: impl FnMut(Gathered)) {
-        let table = self.cox.covariates.strided();
-        self.cox.sets.gather_rows(chunk, table, &self.risk, &self.carried, visit);
+        self.cox.sets.gather_coded(chunk, &self.cox.covariates, &self.risk, &self.carried, visit);
     }
 
     /// Writes the weighted number of events expected of each of `rows`.
@@ -150,7 +156,7 @@ pub fn score_rows(
     risk: &mut [f64],
 ) -> f64 {
     let Cox { sets, covariates, .. } = cox;
-    covariates.strided().from(rows.start).multiply(coefficients, risk);
+    covariates.multiply(rows.start, coefficients, risk);
     Isa::run(
         #[inline(always)]
         |isa| {

@@ -4,6 +4,7 @@ use super::direct::DirectSums;
 use super::exact::marginal;
 use super::log_sum_exp::Moments;
 use super::means::{Means, RiskSet};
+use super::varying::LowRank;
 use super::{Cox, Ties};
 use crate::linalg::{Lanes, RowMatrix, dot};
 use crate::parallel;
@@ -150,14 +151,17 @@ impl Stored {
             ipcw.add_residuals(cox, coefficients, (logs, means), scores, expected);
         }
         if cox.is_time_varying() {
-            self.add_survivals_one_by_one(cox, coefficients, logs, means);
+            match LowRank::new(cox, coefficients) {
+                Some(sums) => sums.add_survivals(logs, means, &mut self),
+                None => self.add_survivals_one_by_one(cox, coefficients, logs, means),
+            }
             return self;
         }
         cox.nested().spread(
             &mut Moments::of_mean(means.columns()),
             |sum, slot| sum.add(logs[slot], means.row(slot)),
             |sum, position| {
-                let x = cox.covariates.row(position);
+                let x = &*cox.covariates.row(position);
                 let events = (dot(x, coefficients) + sum.log_weight).exp();
                 expected[position] += events;
                 add_deviation(scores.row_mut(position), -events, x, sum.mean.iter().copied());
@@ -187,12 +191,12 @@ impl Stored {
                 let outputs = scores.chunks_exact_mut(columns).zip(expected);
                 for ((position, stratum), (score, expected)) in sets.with_strata(rows).zip(outputs)
                 {
-                    let (span, row) = (sets.span(position), cox.covariates.row(position));
+                    let (span, row) = (sets.span(position), &*cox.covariates.row(position));
                     let first = sets.slots_of(stratum).start.max(span.before as usize);
                     crate::watch::spend(columns * sets.slots_of(stratum).len());
                     for slot in first..span.last as usize - usize::from(sets.is_event(position)) {
                         x.copy_from_slice(row);
-                        cox.varying.iter().for_each(|(column, values)| x[*column] *= values[slot]);
+                        cox.varying.apply(slot, &mut x);
                         let hazard = (dot(&x, coefficients) + log_hazards[slot]).exp();
                         *expected += hazard;
                         add_deviation(score, -hazard, &x, means.row(slot).iter().copied());

@@ -2,8 +2,7 @@
 
 use super::{Cox, Likelihood, Options};
 use crate::linalg::{Cholesky, RowMatrix, add_scaled, column, dot};
-use crate::risk::Rows;
-use crate::table::Column;
+use crate::risk::{Grid, RiskSets, Rows};
 
 /// A subsample keeps this many events for each coefficient, and this many rows for each stratum.
 const EVENTS_EACH: usize = 200;
@@ -11,21 +10,13 @@ const ROWS_EACH: usize = 20;
 /// It is one row in so many. A larger one would cost as much as it saves.
 const STRIDES: [usize; 2] = [8, 31];
 
-struct Picked<'a>(&'a RowMatrix, usize);
-
-impl Column for Picked<'_> {
-    fn read(&self, start: usize, out: &mut [f64]) {
-        out.iter_mut().zip(start..).for_each(|(out, row)| *out = self.0.row(row)[self.1]);
-    }
-}
-
 impl Cox {
     /// Evenly spaced rows in time order, where that is worth while.
     pub(super) fn subsample(&self) -> Option<Self> {
-        if self.is_cheap() || self.size == 0 || self.is_time_varying() || self.ipcw.is_some() {
+        if self.is_cheap() || self.size == 0 || self.ipcw.is_some() {
             return None;
         }
-        let (sets, columns) = (&self.sets, self.covariates.columns());
+        let sets = &self.sets;
         let events: usize = (0..sets.slots()).map(|slot| sets.events(slot).len()).sum();
         let stride =
             (events / (EVENTS_EACH * self.size)).min(sets.rows() / (ROWS_EACH * sets.strata()));
@@ -34,8 +25,6 @@ impl Cox {
         }
         let spaced = (0..sets.rows()).step_by(stride.min(STRIDES[1]));
         let chosen: Vec<usize> = spaced.filter(|&at| sets.span(at).last > 0).collect();
-        let values: Vec<&[f64]> = chosen.iter().map(|&at| self.covariates.row(at)).collect();
-        let values = RowMatrix::from_rows(&values.concat(), columns);
         let indices =
             |of: &dyn Fn(usize) -> u32| chosen.iter().map(|&at| of(at)).collect::<Vec<_>>();
         let entry = sets.has_late_entry().then(|| indices(&|at| sets.span(at).before));
@@ -56,10 +45,14 @@ impl Cox {
             freq: None,
             mark: mark.as_deref(),
         };
-        let picked: Vec<Picked> = (0..columns).map(|column| Picked(&values, column)).collect();
-        let picked: Vec<&dyn Column> = picked.iter().map(|column| column as _).collect();
+        let sets = RiskSets::new(&rows, Grid::Events).ok()?;
+        let covariates = self.covariates.take(sets.order().iter().map(|&row| chosen[row as usize]));
         let ties = if self.ties == super::Ties::Breslow { self.ties } else { super::Ties::Efron };
-        Self::new(&rows, &picked[..self.size], picked.get(self.size).copied(), ties).ok()
+        let mut varying = self.varying.clone();
+        for values in &mut varying.values {
+            *values = sets.ticks().iter().map(|&tick| values[tick as usize - 1]).collect();
+        }
+        Some(Self { varying, ..Self::of_sets(sets, covariates, RowMatrix::zeros(0, 0), self.size, ties) })
     }
 }
 
@@ -71,7 +64,7 @@ pub(super) fn refined(whole: &impl Likelihood, sample: &impl Likelihood) -> Opti
         return None;
     }
     let (mut start, at_rough) = (rough.parameters, rough.evaluation);
-    let at_start = whole.evaluate(&start);
+    let at_start = whole.evaluate_roughly(&start);
     let factor = Cholesky::of(&at_start.information);
     if !at_start.is_finite() || factor.kept().len() < start.len() {
         return None;

@@ -9,11 +9,17 @@ use std::sync::LazyLock;
 use pulp::{Arch, Simd, WithSimd};
 
 use super::{Lanes, Matrix, Strided, prefetch};
-use crate::watch;
+use crate::{parallel, watch};
 
 /// The widest vector, and the tallest tile. Rows are read up to a multiple of it.
 const WIDEST: usize = 8;
 const BLOCK_ROWS: usize = 64;
+/// From this width on, threads share the bands of one result instead of each keeping its own.
+const WIDE: usize = 256;
+/// The rows in such a band.
+const BAND: usize = 48;
+/// A wide vector with at most one number in so many is added entry by entry.
+const SPARSE: usize = 10;
 
 /// Accumulates the sum of `weight * v v'` over vectors `v`, a cached block at a time.
 pub struct Gram {
@@ -34,6 +40,11 @@ impl Gram {
         Self { columns, width, total, waiting: Vec::new(), weights: Vec::new(), ahead: 0 }
     }
 
+    /// How many tasks may each keep a cross-product of this many columns.
+    pub fn most_tasks(columns: usize) -> usize {
+        if columns.next_multiple_of(WIDEST) >= WIDE { 1 } else { 64 }
+    }
+
     /// While it works on a row, it fetches the one that is `rows` further on in the table.
     pub fn fetching(self, rows: isize) -> Self {
         Self { ahead: rows, ..self }
@@ -45,7 +56,7 @@ impl Gram {
             return;
         }
         // The last rows of a table may not have enough numbers after them to be read in place.
-        let room = table.values.len().checked_sub(self.width);
+        let room = table.values.len().checked_sub(self.width).filter(|_| self.width < WIDE);
         let in_place = room.map_or(0, |room| room / table.stride + 1).min(weights.len());
         self.add_in_place(table, &weights[..in_place]);
         for (row, &weight) in weights.iter().enumerate().skip(in_place) {
@@ -61,15 +72,42 @@ impl Gram {
 
     #[inline(always)]
     fn add_later(&mut self, weight: f64, vector: &[f64]) {
+        if self.width >= WIDE && self.add_if_sparse(weight, vector) {
+            return;
+        }
         let start = self.weights.len() * self.width;
         if self.waiting.len() < start + self.width {
             self.waiting.resize(start + self.width, 0.0);
         }
         self.waiting[start..start + vector.len()].copy_from_slice(vector);
         self.weights.push(weight);
-        if self.weights.len() == BLOCK_ROWS {
+        if self.weights.len() == self.block_rows() {
             self.flush();
         }
+    }
+
+    #[inline(always)]
+    fn block_rows(&self) -> usize {
+        if self.width >= WIDE { 2 * BLOCK_ROWS } else { BLOCK_ROWS }
+    }
+
+    fn add_if_sparse(&mut self, weight: f64, vector: &[f64]) -> bool {
+        let vector = &vector[..self.columns];
+        if vector.iter().filter(|x| **x != 0.0).count() > self.width / SPARSE {
+            return false;
+        }
+        let mut entries = Vec::with_capacity(self.width / SPARSE);
+        for (first, some) in (0..).step_by(WIDEST).zip(vector.chunks(WIDEST)) {
+            if some.iter().fold(0, |any, x| any | x.to_bits()) != 0 {
+                entries.extend((first..).zip(some).filter(|(_, x)| **x != 0.0));
+            }
+        }
+        watch::spend(self.width + entries.len().pow(2));
+        for (count, &(i, x)) in entries.iter().enumerate() {
+            let row = &mut self.total[i * self.width..];
+            entries[..=count].iter().for_each(|&(j, y)| row[j] += weight * x * y);
+        }
+        true
     }
 
     fn flush(&mut self) {
@@ -84,19 +122,33 @@ impl Gram {
     }
 
     fn add_in_place(&mut self, table: Strided, weights: &[f64]) {
-        let size = (2048 / self.width.max(1)).max(BLOCK_ROWS);
+        let size = (2048 / self.width.max(1)).max(self.block_rows());
         for (block, weights) in weights.chunks(size).enumerate() {
             watch::spend(weights.len() * self.width * self.width);
             let (table, width) = (table.from(block * size), self.width);
             let ahead = self.ahead * table.stride as isize;
-            widest().dispatch(Block { table, weights, width, ahead, total: &mut self.total });
+            let add = |(first, total): (usize, &mut [f64])| {
+                widest().dispatch(Block { table, weights, width, ahead, first, total })
+            };
+            if width < WIDE {
+                add((0, &mut self.total));
+            } else {
+                // The long bands go first, so that the threads end together.
+                let bands = self.total.chunks_mut(BAND * width).enumerate().rev();
+                parallel::map(bands.map(|(band, total)| (band * BAND, total)), add);
+            }
         }
     }
 
     pub fn finish(mut self) -> Matrix {
         self.flush();
         let Self { columns, width, total, .. } = self;
-        Matrix::from_fn(columns, columns, |i, j| total[i.max(j) * width + i.min(j)])
+        let mut whole = Matrix::zeros(columns, columns);
+        for (row, column) in total.chunks(width.max(1)).zip(whole.as_mut_slice().chunks_mut(columns.max(1))) {
+            column.copy_from_slice(&row[..columns]);
+        }
+        whole.fill_lower_triangle_with_upper_triangle();
+        whole
     }
 }
 
@@ -117,6 +169,8 @@ struct Block<'a> {
     weights: &'a [f64],
     width: usize,
     ahead: isize,
+    /// `total` has some rows of the result, from this one on.
+    first: usize,
     total: &'a mut [f64],
 }
 
@@ -125,7 +179,8 @@ impl WithSimd for Block<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(mut self, simd: S) {
-        let (columns, mut row) = (self.table.columns, 0);
+        let columns = self.table.columns.min(self.first + self.total.len() / self.width);
+        let mut row = self.first;
         while row < columns {
             row += match columns - row {
                 ..=2 => self.add_band::<S, 2>(simd, row),
@@ -178,7 +233,8 @@ impl Block<'_> {
             start += stride;
         }
         for (offset, sums) in sums.into_iter().enumerate() {
-            let total = &mut self.total[(row + offset) * self.width + column..][..VECTORS * lanes];
+            let place = (row + offset - self.first) * self.width + column;
+            let total = &mut self.total[place..][..VECTORS * lanes];
             for (total, sum) in S::as_mut_simd_f64s(total).0.iter_mut().zip(sums) {
                 *total = simd.add_f64s(*total, sum);
             }

@@ -1,15 +1,18 @@
 //! Dense algebra on short vectors and small symmetric matrices.
 
 mod cholesky;
+mod coded;
 mod elementary;
 mod exponential;
 mod gram;
 mod lanes;
 mod panels;
 mod quad;
+mod skeleton;
 mod sums;
 
 pub use cholesky::{Cholesky, REDUNDANT, quadratic_form};
+pub use coded::{CACHED_ROWS, CodedMatrix};
 pub use elementary::exponentiate;
 pub use exponential::exponential;
 pub use gram::Gram;
@@ -17,6 +20,7 @@ pub use lanes::{Lanes, RowMatrix, vectorised};
 pub(crate) use panels::for_each_panel;
 pub use panels::{Panel, RowSet, Strided};
 pub use quad::{Isa, Quad, prefetch};
+pub use skeleton::{Piece, Points, skeleton};
 pub use sums::{Compensated, LogSum, total};
 
 pub type Matrix = nalgebra::DMatrix<f64>;
@@ -37,10 +41,7 @@ pub fn is_finite(matrix: &Matrix) -> bool {
 
 /// The sum of `size` x `size` matrices, taken in order.
 pub fn sum_matrices(size: usize, terms: impl IntoIterator<Item = Matrix>) -> Matrix {
-    terms.into_iter().fold(Matrix::zeros(size, size), |mut total, term| {
-        total += term;
-        total
-    })
+    terms.into_iter().reduce(|total, term| total + term).unwrap_or_else(|| Matrix::zeros(size, size))
 }
 
 /// A step at which the trapezoid rule is good to about 1e-13, for an integrand whose logarithm has

@@ -143,10 +143,10 @@ impl<'a> Strided<'a> {
     pub fn fetch(self, row: usize) {
         let first = self.values.as_ptr().wrapping_add(row.wrapping_mul(self.stride));
         prefetch(first);
-        if self.columns > 4 {
+        if self.stride > 8 {
             prefetch(first.wrapping_add(7));
         }
-        prefetch(first.wrapping_add(self.columns.next_multiple_of(4).clamp(1, 16) - 1));
+        prefetch(first.wrapping_add(self.stride.next_multiple_of(4).clamp(1, 16) - 1));
     }
 
     /// Adds `weights[row - skipped]` times each of `rows` to `total`, which is padded.

@@ -8,11 +8,9 @@ use std::ops::Range;
 
 use super::RiskSets;
 use crate::groups::Groups;
-use crate::linalg::{Lanes, RowSet, Strided};
+use crate::linalg::{CACHED_ROWS, Lanes, RowSet, Strided};
 use crate::parallel;
 
-/// Rows that stay in the cache between the loops over them.
-pub const CACHED_ROWS: usize = 256;
 const MAX_CHUNKS: usize = 64;
 const MIN_ROWS: usize = 4096;
 /// To be worth entry sums, a chunk must have this many rows for each slot of the data.

@@ -61,7 +61,7 @@ impl Clusters<'_> {
     ) -> Matrix {
         let members = self.members(sets);
         let count = self.count(sets);
-        let tasks = (sets.rows() / BLOCK.max(16 * columns)).clamp(1, 64);
+        let tasks = (sets.rows() / BLOCK).clamp(1, Gram::most_tasks(columns));
         let products = parallel::map(parallel::pieces(count, count.div_ceil(tasks)), |clusters| {
             vectorised(
                 columns,

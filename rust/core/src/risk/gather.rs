@@ -11,6 +11,9 @@ use crate::linalg::{
 };
 use crate::parallel;
 
+/// Late rows lie anywhere, so each is fetched when this many come before it.
+const AHEAD: u32 = 48;
+
 /// A row quantity summed over one risk set, in two parts so that neither needs a subtraction.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct RiskSum {
@@ -104,9 +107,11 @@ impl RiskSets {
                     |sum: &mut Compensated, rows: &[f64]| sum.merge(Compensated::of(rows));
                 let entering = parallel::tabulate(self.slots(), |slot| {
                     let mut sum = Compensated::default();
-                    let ahead = late.members.get(late.bounds[slot] as usize + 32);
-                    prefetch(values.as_ptr().wrapping_add(ahead.map_or(0, |&at| at as usize)));
-                    late.get(slot).iter().for_each(|&at| sum.add(values[at as usize]));
+                    for index in late.bounds[slot]..late.bounds[slot + 1] {
+                        let coming = late.members.get((index + AHEAD) as usize).unwrap_or(&0);
+                        prefetch(values.as_ptr().wrapping_add(*coming as usize));
+                        sum.add(values[late.members[index as usize] as usize]);
+                    }
                     sum
                 });
                 (self.listed_carries(chunks, values, add_all), entering)
@@ -265,6 +270,12 @@ impl RiskSets {
         (carried, totals.iter().sum())
     }
 
+    /// The last position that a sweep of `chunk` has passed when it is through `slot`.
+    #[inline(always)]
+    pub(super) fn first_row(&self, chunk: &Chunk, slot: usize) -> usize {
+        if slot == chunk.slots.start { chunk.rows.start } else { self.events(slot).start }
+    }
+
     /// Gathers `weights[position]` times the rows of `table` through one chunk, a few slots at a
     /// time from the last. `weights` is zero for rows never at risk.
     pub fn gather_rows(
@@ -291,15 +302,6 @@ impl RiskSets {
             let slots = earliest + too_far.min(starts.len().saturating_sub(1))..end_slot;
             let (survivors, failing, running) =
                 (&mut survivors[..], &mut failing[..], &mut running[..]);
-            if let Some(late) = late {
-                let entering = late.bounds[slots.start] as usize..late.bounds[slots.end] as usize;
-                for &at in &late.members
-                    [entering.start.saturating_sub(entering.len().min(CACHED_ROWS))..entering.start]
-                {
-                    table.fetch(at as usize);
-                    prefetch(weights.as_ptr().wrapping_add(at as usize));
-                }
-            }
             // The slots from `untied` on have one event each, and can be taken a row at a time.
             let (starts, ends) = self.event_bounds(slots.clone());
             let mut untied = slots.len();
@@ -334,7 +336,7 @@ impl RiskSets {
                     sum.add(1.0, term);
                 }
                 let mut place = (untied - slots.start) * width + first;
-                for step in self.steps_with(late, slots.start..untied, run_start) {
+                for step in self.steps_with(None, slots.start..untied, run_start) {
                     let mut events = Panel::<QUADS>::zero(isa);
                     for at in step.censored.rev() {
                         sum.add(weights[at], Panel::load(isa, values, at * stride + first));
@@ -349,11 +351,14 @@ impl RiskSets {
                     sum.store(survivors, place);
                     events.store(failing, place);
                     sum.add(1.0, events);
-                    for &at in step.entering {
-                        sum.add(
-                            -weights[at as usize],
-                            Panel::load(isa, values, at as usize * stride + first),
-                        );
+                    if let Some(Groups { bounds, members }) = late {
+                        for index in (bounds[step.slot]..bounds[step.slot + 1]).rev() {
+                            let coming = members[index.saturating_sub(AHEAD) as usize] as usize;
+                            table.fetch(coming);
+                            prefetch(weights.as_ptr().wrapping_add(coming));
+                            let at = members[index as usize] as usize;
+                            sum.add(-weights[at], Panel::load(isa, values, at * stride + first));
+                        }
                     }
                     if !carried.entering.is_empty() {
                         sum.add(
@@ -367,10 +372,7 @@ impl RiskSets {
                 }
                 sum.store(running, first);
             });
-            let first_row = match slots.start == chunk.slots.start {
-                true => chunk.rows.start,
-                false => self.events(slots.start).start,
-            };
+            let first_row = self.first_row(chunk, slots.start);
             let (rows, used) = (first_row..end_row, slots.len() * width);
             (end_slot, end_row) = (slots.start, first_row);
             visit(Gathered {

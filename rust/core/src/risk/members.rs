@@ -65,6 +65,16 @@ impl RiskSets {
         [first, end]
     }
 
+    /// A position's span without the slot of its own event.
+    #[inline(always)]
+    pub fn survived(&self, position: usize) -> Span {
+        match (self.span(position), self.is_event(position)) {
+            (span, false) => span,
+            (span, _) if self.opens(span.last as usize - 1) => Span::default(),
+            (span, _) => Span { last: span.last - 1, ..span },
+        }
+    }
+
     /// The positions at risk at `slot`, which lies in `stratum`. Its events come first.
     #[inline(always)]
     pub fn members(&self, stratum: usize, slot: usize) -> impl Iterator<Item = usize> {

@@ -9,6 +9,7 @@ mod chunks;
 mod clusters;
 mod entry_sums;
 mod gather;
+mod gather_coded;
 mod history;
 mod marks;
 mod members;
@@ -19,7 +20,8 @@ mod spread;
 mod terminal;
 mod timeline;
 
-pub use chunks::{CACHED_ROWS, Chunk, Chunks};
+pub use crate::linalg::CACHED_ROWS;
+pub use chunks::{Chunk, Chunks};
 pub use clusters::Clusters;
 pub use entry_sums::EntrySums;
 pub use gather::{Gathered, RiskSum, Step};

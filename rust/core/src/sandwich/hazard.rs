@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::{Drifts, RunningSandwich};
+use super::{Drifts, Numbers, RunningSandwich};
 use crate::linalg::{RowMatrix, prefetch};
 use crate::parallel;
 use crate::risk::{Clusters, RiskSets};
@@ -13,12 +13,16 @@ use crate::risk::{Clusters, RiskSets};
 /// How many slots the walk looks ahead.
 const AHEAD: usize = 16;
 
-pub struct HazardSandwich<'a> {
+/// `T` has a number for each exposure that a row has.
+pub struct HazardSandwich<'a, T: Numbers = [f64; 1]> {
     pub sets: &'a RiskSets,
     clusters: Clusters<'a>,
     /// By position. Looking these up in the walk would put one cache miss behind another.
     cluster_at: Vec<u32>,
-    sandwich: RunningSandwich<'a, Drifts<[f64; 1]>>,
+    sandwich: RunningSandwich<'a, Drifts<T>>,
+    zeros: T,
+    /// A row's jump, and the change in its exposures.
+    change: Vec<f64>,
 }
 
 impl<'a> HazardSandwich<'a> {
@@ -27,17 +31,7 @@ impl<'a> HazardSandwich<'a> {
         clusters: Clusters<'a>,
         loadings: Option<&'a RowMatrix>,
     ) -> Self {
-        Self {
-            sets,
-            clusters,
-            cluster_at: parallel::tabulate(sets.rows(), |at| clusters.of(sets, at) as u32),
-            sandwich: RunningSandwich::new(Drifts([0.0]), clusters.count(sets), loadings),
-        }
-    }
-
-    /// Begins a new sum.
-    pub fn reset(&mut self) {
-        self.sandwich.reset();
+        Self::with_exposures([0.0], sets, clusters, loadings)
     }
 
     /// Adds consecutive `slots` of one stratum to the sum. After each, `record` gets the slot, the
@@ -49,14 +43,55 @@ impl<'a> HazardSandwich<'a> {
         exposure: impl Fn(usize) -> f64,
         drift: impl Fn(usize) -> f64,
         jump: impl Fn(usize, usize) -> f64,
+        record: impl FnMut(usize, f64, &[f64]),
+    ) {
+        let exposures = |position, out: &mut [f64]| out[0] = exposure(position);
+        self.walk_exposures(slots, exposures, |slot, out| out[0] = drift(slot), jump, record);
+    }
+}
+
+impl<'a, T: Numbers> HazardSandwich<'a, T> {
+    pub fn with_exposures(
+        zeros: T,
+        sets: &'a RiskSets,
+        clusters: Clusters<'a>,
+        loadings: Option<&'a RowMatrix>,
+    ) -> Self {
+        Self {
+            sets,
+            clusters,
+            cluster_at: parallel::tabulate(sets.rows(), |at| clusters.of(sets, at) as u32),
+            sandwich: RunningSandwich::new(Drifts(zeros.clone()), clusters.count(sets), loadings),
+            change: vec![0.0; 1 + zeros.as_ref().len()],
+            zeros,
+        }
+    }
+
+    /// Begins a new sum.
+    pub fn reset(&mut self) {
+        self.sandwich.reset();
+    }
+
+    /// [`HazardSandwich::walk`] where `exposures` and `drifts` write several of each, and leave the rest zero.
+    pub fn walk_exposures(
+        &mut self,
+        slots: Range<usize>,
+        exposures: impl Fn(usize, &mut [f64]),
+        drifts: impl Fn(usize, &mut [f64]),
+        jump: impl Fn(usize, usize) -> f64,
         mut record: impl FnMut(usize, f64, &[f64]),
     ) {
         if slots.is_empty() {
             return;
         }
-        let sets = self.sets;
+        let (sets, zeros) = (self.sets, self.zeros.clone());
         let stratum = sets.stratum_of_slot(slots.start);
-        sets.members(stratum, slots.start).for_each(|at| self.change(at, 0.0, exposure(at)));
+        let exposure = |position: usize| {
+            let mut own = zeros.clone();
+            exposures(position, own.as_mut());
+            own
+        };
+        sets.members(stratum, slots.start).for_each(|at| self.change(at, 0.0, 1.0, &exposure(at)));
         let mut entering = Vec::new();
         for slot in slots.clone() {
             if slot + AHEAD < slots.end {
@@ -66,37 +101,40 @@ impl<'a> HazardSandwich<'a> {
                 // Looking all up first lets those cache misses overlap.
                 let of_row = |&at: &u32| (at as usize, exposure(at as usize));
                 entering.extend(sets.entering(slot).iter().map(of_row));
-                entering.iter().for_each(|&(at, _)| self.fetch_cluster(at));
-                entering.drain(..).for_each(|(at, exposure)| self.change(at, 0.0, exposure));
+                entering.iter().for_each(|(at, _)| self.fetch_cluster(*at));
+                entering.drain(..).for_each(|(at, exposure)| self.change(at, 0.0, 1.0, &exposure));
             }
-            self.sandwich.advance(&[-drift(slot)]);
+            let mut step = zeros.clone();
+            drifts(slot, step.as_mut());
+            step.as_mut().iter_mut().for_each(|drift| *drift = -*drift);
+            self.sandwich.advance(step.as_ref());
             let events = sets.events(slot);
             for at in events.clone() {
                 self.fetch_cluster(at + AHEAD);
-                self.change(at, jump(slot, at), -exposure(at));
+                self.change(at, jump(slot, at), -1.0, &exposure(at));
             }
             record(slot, self.sandwich.variance(0), self.sandwich.covariance(0));
             let end =
                 if slot + 1 < slots.end { sets.exits_end(slot) } else { sets.rows_of(stratum).end };
             for at in (events.end..end).filter(|&at| sets.span(at).covers(slot)) {
                 self.fetch_cluster(at + AHEAD);
-                self.change(at, 0.0, -exposure(at));
+                self.change(at, 0.0, -1.0, &exposure(at));
             }
         }
         self.sandwich.restart_drifts();
     }
 
-    /// [`Self::walk`] for any `influence(slot, position, is_event)`. It visits every risk set.
+    /// [`HazardSandwich::walk`] for any `influence(slot, position, is_event)`. It visits every risk set.
     pub fn walk_directly(
         &mut self,
         slots: Range<usize>,
         influence: impl Fn(usize, usize, bool) -> f64,
         mut record: impl FnMut(usize, f64, &[f64]),
     ) {
-        let sets = self.sets;
+        let (sets, zeros) = (self.sets, self.zeros.clone());
         for slot in slots {
             for at in sets.members(sets.stratum_of_slot(slot), slot) {
-                self.change(at, influence(slot, at, at < sets.events(slot).end), 0.0);
+                self.change(at, influence(slot, at, at < sets.events(slot).end), 0.0, &zeros);
             }
             record(slot, self.sandwich.variance(0), self.sandwich.covariance(0));
         }
@@ -122,8 +160,11 @@ impl<'a> HazardSandwich<'a> {
     }
 
     #[inline(always)]
-    fn change(&mut self, position: usize, jump: f64, exposure: f64) {
+    fn change(&mut self, position: usize, jump: f64, sign: f64, exposures: &T) {
         let scale = self.clusters.scale(self.sets, position);
-        self.sandwich.add(self.cluster_at[position] as usize, scale, &[jump, exposure]);
+        let change = &mut self.change[..1 + exposures.as_ref().len()];
+        change[0] = jump;
+        change[1..].iter_mut().zip(exposures.as_ref()).for_each(|(out, own)| *out = sign * own);
+        self.sandwich.add(self.cluster_at[position] as usize, scale, change);
     }
 }

@@ -3,13 +3,13 @@
 //! All that is known here of the rows is `events`: a [`Cox`] with one row for each slot, which has
 //! the weight, the number and the mean covariates of the slot's events.
 
-use crate::cox::information::{Sums, complete_square};
+use crate::cox::information::Sums;
 use crate::cox::log_sum_exp::{add_between, symmetric};
 use crate::cox::means::{Means, RiskSet};
 use crate::cox::ties::{Failures, SlotWeights, TieSums};
 use crate::cox::{Cox, Ties};
 use crate::error::{Result, require};
-use crate::linalg::{Gram, Lanes, Matrix, dot};
+use crate::linalg::{Gram, Matrix, dot};
 use crate::newton::Evaluation;
 use crate::parallel;
 
@@ -77,11 +77,7 @@ impl MergedSets {
 
     /// At each slot, the hazard that a survivor of risk 1 meets, and what less a failing row does.
     pub fn hazards(&self, factors: Option<&[f64]>) -> Vec<[f64; 2]> {
-        let at = |slot: usize| {
-            let RiskSet { log_total, ties, .. } = self.risk_set(slot);
-            let scale = factor(factors, slot) * (-log_total).exp();
-            [scale * ties.hazard, scale * (ties.hazard - ties.own_hazard)]
-        };
+        let at = |slot: usize| self.weighted_set(slot, factor(factors, slot)).hazards();
         (0..self.terms.len()).map(at).collect()
     }
 
@@ -100,7 +96,7 @@ impl MergedSets {
         let sets = sets.filter(|(_, factor)| *factor != 0.0);
         let sets = sets.map(|(slot, factor)| (slot, self.weighted_set(slot, factor)));
         for (slot, set) in sets.clone() {
-            let mean = events.covariates.row(slot);
+            let mean = &*events.covariates.row(slot);
             let event = (set.failures.weight, dot(mean, &coefficients), mean);
             total.loglik += set.add_events([event].into_iter(), &mut total.score);
             observed += set.failures.weight;
@@ -108,17 +104,8 @@ impl MergedSets {
         let full = match moments {
             SecondMoments::Squares { missed, .. } if missed > MAX_MISSED * observed => return None,
             SecondMoments::Squares { squares, .. } => {
-                let (lanes, mut means) = (Lanes::new(columns), Gram::new(columns));
-                let sum = |share: f64, mean: &[f64]| {
-                    lanes.padded(&mean.iter().map(|x| share * x).collect::<Vec<_>>())
-                };
-                for (_, RiskSet { risk, failures, ties, survivors, failing, .. }) in sets {
-                    let (mut left, own) =
-                        (sum(risk.survivors, survivors), sum(risk.failing, failing));
-                    let weight =
-                        complete_square(lanes, failures, ties, &mut left, &own, &mut means);
-                    means.push(lanes, weight, &left);
-                }
+                let (mut means, mut scratch) = (Gram::new(columns), Vec::new());
+                sets.for_each(|(_, set)| set.add_squared_means(&mut means, &mut scratch));
                 let sums = Sums::of_squares(squares, means.finish()).plus(Sums::exact(total));
                 sums.if_accurate(events.size)?
             }

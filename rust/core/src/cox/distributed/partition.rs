@@ -32,7 +32,8 @@ impl Partition {
         let sets = RiskSets::new(rows, Grid::Events)?;
         let mut packed = covariates::pack_about(&sets, columns, centres);
         markers(&sets).for_each(|position| packed.row_mut(position).fill(0.0));
-        Ok(Self(Arc::new(Cox::of_sets(sets, packed, RowMatrix::zeros(0, 0), size, Ties::Breslow))))
+        let cox = Cox::of_sets(sets, packed.into(), RowMatrix::zeros(0, 0), size, Ties::Breslow);
+        Ok(Self(Arc::new(cox)))
     }
 
     /// Rebuilds a partition from the same rows and its [`Self::packed`] covariates.
@@ -41,7 +42,7 @@ impl Partition {
     }
 
     pub fn packed(&self) -> &RowMatrix {
-        &self.0.covariates
+        self.0.covariates.stored()
     }
 
     /// The means by weight alone, of which the events' are the same in every evaluation.
@@ -64,10 +65,7 @@ impl Partition {
         let cox = &*self.0;
         let (sets, columns) = (&cox.sets, cox.covariates.columns());
         let coefficients = cox.with_offset(coefficients);
-        let hazard = Hazard {
-            cumulative: sets.spread(|slot| hazards[slot][0]),
-            efron_correction: [0.0].into_iter().chain(hazards.iter().map(|own| own[1])).collect(),
-        };
+        let hazard = Hazard::new(sets, |slot| hazards[slot]);
         let blocks = parallel::map(parallel::blocks(sets.rows()), |block| {
             let (mut gram, mut missed) = (Gram::new(columns), 0.0);
             let [mut risks, mut expected] = [[0.0; CACHED_ROWS]; 2];
@@ -81,7 +79,7 @@ impl Partition {
                     missed += risk * hazard.cumulative.totals()[span.before as usize];
                 }
                 hazard.expected(sets, rows.clone(), risks, &mut expected);
-                gram.add_rows(cox.covariates.strided().from(rows.start), &expected[..rows.len()]);
+                gram.add_rows(cox.covariates.dense().from(rows.start), &expected[..rows.len()]);
             }
             (gram.finish(), missed)
         });

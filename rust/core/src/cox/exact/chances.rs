@@ -123,7 +123,7 @@ impl<'a> Chances<'a> {
                     |(chunk, out)| {
                         sets.gather_rows(
                             chunk,
-                            covariates.strided(),
+                            covariates.dense(),
                             weights,
                             carried,
                             |gathered| {
@@ -178,7 +178,7 @@ impl<'a> Chances<'a> {
                 add_deviation(
                     stored.scores.row_mut(at),
                     factor(slot),
-                    cox.covariates.row(at),
+                    &cox.covariates.row(at),
                     centre(),
                 );
             }
@@ -214,7 +214,7 @@ impl<'a> Chances<'a> {
         let (centres, mut sum) = (sets.spread_rows(centres), lanes.zeros());
         for (at, (&power, &span)) in powers.iter().zip(sets.spans()).enumerate() {
             crate::watch::spend(16 + columns);
-            lanes.set(&mut sum, -weighted.over(span), covariates.padded(lanes, at));
+            lanes.set(&mut sum, -weighted.over(span), covariates.stored().padded(lanes, at));
             centres.add_over(lanes, &mut sum, 1.0, span);
             add_scaled(stored.scores.row_mut(at), power, &sum);
             stored.expected[at] += power * plain.over(span);

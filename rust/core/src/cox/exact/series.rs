@@ -103,7 +103,7 @@ impl LightRows {
 
     /// Calls `visit(power, weights, carried)` with what gathers each power, counted from zero.
     pub fn each_power(&self, cox: &Cox, mut visit: impl FnMut(usize, &[f64], &EntrySums<f64>)) {
-        let (mut weights, table) = (cox.sets.exposed_weights(), cox.covariates.strided());
+        let (mut weights, table) = (cox.sets.exposed_weights(), cox.covariates.dense());
         for power in 0..self.powers {
             let (carried, _) =
                 cox.sets.row_carries(&cox.chunks, table, &mut weights, |rows, weights| {
@@ -197,7 +197,7 @@ impl Series<'_> {
 
     fn gather_powers(&self) -> (Vec<f64>, Vec<f64>) {
         let Cox { sets, chunks, covariates, .. } = self.state.cox;
-        let (table, width) = (covariates.strided(), Lanes::new(covariates.columns()).width());
+        let (table, width) = (covariates.dense(), Lanes::new(covariates.columns()).width());
         let entries = self.bounds[sets.slots()];
         let (mut scalars, mut vectors) = (vec![0.0; entries], vec![0.0; entries * width]);
         self.light.each_power(self.state.cox, |power, weights, carried| {
@@ -233,7 +233,7 @@ impl Series<'_> {
         let (mut light_deaths, mut event_sum) = (0.0, terms.lanes.zeros());
         for position in events.filter(|&at| self.light.scaled[at] > 0.0) {
             light_deaths += sets.weight(position);
-            add_scaled(&mut event_sum, sets.weight(position), covariates.row(position));
+            add_scaled(&mut event_sum, sets.weight(position), &covariates.row(position));
         }
         let sums = PowerSums {
             log_unit: self.light.cutoff.ln(),
@@ -275,7 +275,7 @@ impl Series<'_> {
         let pieces = parallel::map(chunks.iter(), |chunk| {
             let mut gram = Gram::new(covariates.columns());
             gram.add_rows(
-                covariates.strided().from(chunk.rows.start),
+                covariates.dense().from(chunk.rows.start),
                 &diagonal[chunk.rows.clone()],
             );
             Sums::of_rows(gram.finish())

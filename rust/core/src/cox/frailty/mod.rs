@@ -62,11 +62,11 @@ struct Marginal<'a> {
 
 impl Marginal<'_> {
     fn set_offsets(&mut self, log_frailties: &[f64]) {
-        let column = self.cox.size;
+        let column = self.cox.covariates.dense_columns().len() - 1;
         for (position, (offset, &cluster)) in
             self.offsets.iter().zip(&self.shared.cluster).enumerate()
         {
-            self.cox.covariates.row_mut(position)[column] =
+            self.cox.covariates.stored_mut().row_mut(position)[column] =
                 offset + log_frailties[cluster as usize];
         }
     }
@@ -171,7 +171,7 @@ fn profile(
     found.information[(size, size)] = -nu * (nu * second + slope);
     let solved = parallel::map(slopes.iter_mut().enumerate(), |(j, slopes)| {
         let cross = match j < size {
-            true => curvature.with_covariate(|at| cox.covariates.row(at)[j]),
+            true => curvature.with_covariate(cox.covariates.column(j)),
             false => shared.with_variance(nu, b),
         };
         let residual = curvature.solve(&cross, slopes, 1e-11);
@@ -240,7 +240,7 @@ impl Cox {
         let first = if laplace.is_some() { (excess / scale).ln_1p() } else { excess / scale };
         let parameters = [&plain.parameters[..], &[first.min(5.0).ln()]].concat();
         let offsets =
-            (0..sets.rows()).map(|position| self.covariates.row(position)[size]).collect();
+            (0..sets.rows()).map(self.covariates.column(size)).collect();
         let slopes = vec![zeros.clone(); size + 1];
         let mut marginal = Marginal {
             cox: self,

@@ -44,7 +44,7 @@ impl Cox {
         let mut rights = vec![shared.with_variance(nu, log_frailties)];
         for own in std::iter::once(&plain).chain(&weighted) {
             rights.extend(
-                (0..self.size).map(|j| own.with_covariate(|at| self.covariates.row(at)[j])),
+                (0..self.size).map(|j| own.with_covariate(self.covariates.column(j))),
             );
         }
         let size = rights.len();

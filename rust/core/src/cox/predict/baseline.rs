@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::increments::{Increment, Method};
 use super::kalbfleisch_prentice;
 use super::variances::Robust;
-use crate::cox::Cox;
+use crate::cox::{Cox, TimeFunctions};
 use crate::cox::exact::chances::Chances;
 use crate::cox::exact::discrete::logistic_chances;
 use crate::cox::means::{Means, RiskSet, between, shares};
@@ -77,6 +77,7 @@ pub struct HazardTable {
     /// For robust errors, each slot's least variance of the log cumulative hazard, and then the
     /// point that has it.
     pub robust: Option<RowMatrix>,
+    pub varying: TimeFunctions,
 }
 
 pub struct Baseline {
@@ -86,6 +87,7 @@ pub struct Baseline {
     pub(super) stratum_centres: RowMatrix,
     /// Of every stored column.
     pub(super) coefficients: Vec<f64>,
+    pub(super) varying: TimeFunctions,
     size: usize,
     /// A row for each coefficient.
     root: RowMatrix,
@@ -122,7 +124,8 @@ pub(super) fn add_product(
     matrix: &RowMatrix,
     rows: usize,
 ) {
-    values.take(rows).enumerate().for_each(|(row, value)| add_scaled(out, value, matrix.row(row)));
+    let present = values.take(rows).enumerate().filter(|(_, value)| *value != 0.0);
+    present.for_each(|(row, value)| add_scaled(out, value, matrix.row(row)));
 }
 
 impl Baseline {
@@ -136,7 +139,6 @@ impl Baseline {
         method: Method,
         start_time: f64,
     ) -> Result<Self> {
-        require(!cox.is_time_varying(), "covariates that vary with time have no fixed risk")?;
         let all = cox.with_offset(coefficients);
         let errors = sandwich.map_or(Errors::ModelBased, |sandwich| {
             Errors::Robust(Robust::new(&cox, &all, || Residuals::new(&cox, &all, None), &sandwich))
@@ -166,7 +168,7 @@ impl Baseline {
         root: &Matrix,
         start_time: f64,
     ) -> Result<Self> {
-        let HazardTable { method, bounds, time, increments, means, robust } = table;
+        let HazardTable { method, bounds, time, increments, means, robust, varying } = table;
         let (slots, dimensions) = (time.len(), root.ncols());
         let has_shape = |matrix: &RowMatrix, rows: usize, columns: usize| {
             matrix.columns() == columns && matrix.values().len() == rows * columns
@@ -177,6 +179,8 @@ impl Baseline {
             && coefficients.len() >= root.nrows()
             && has_shape(&stratum_centres, bounds.len() - 1, coefficients.len())
             && has_shape(&means, slots, dimensions)
+            && varying.values.iter().all(|own| own.len() == slots)
+            && varying.of_column.iter().all(|&own| own < varying.count())
             && robust.as_ref().is_none_or(|robust| has_shape(robust, slots, 1 + dimensions));
         require(fits, "the parts of a baseline hazard differ in size")?;
         let increment = |&[log_total, hazard, variance]: &[f64; 3]| Increment {
@@ -190,6 +194,7 @@ impl Baseline {
             slot_bounds: bounds,
             stratum_centres,
             coefficients,
+            varying,
             size: root.nrows(),
             root: rows_of(root),
             time,
@@ -233,6 +238,7 @@ impl Baseline {
                 .map(|own| [own.log_total, own.hazard, own.variance])
                 .collect(),
             means: self.means.clone(),
+            varying: self.varying.clone(),
             robust,
         }
     }
@@ -261,6 +267,7 @@ impl Baseline {
             slot_bounds: cox.sets.slot_bounds().to_vec(),
             stratum_centres: cox.centres.clone(),
             size: cox.size,
+            varying: cox.varying.clone(),
         }
     }
 
@@ -297,7 +304,7 @@ impl Baseline {
         let (cumulative, centres) = {
             let mut variances = None;
             self.accumulate(|slots, cumulative, centres| {
-                if self.robust().is_some() && self.method != Method::Logistic {
+                if self.robust().is_some() && self.is_proportional() {
                     if self.robust().is_some_and(|robust| !robust.is_pointwise) {
                         return cumulative[slots]
                             .iter_mut()
@@ -332,6 +339,15 @@ impl Baseline {
 
     pub(super) fn robust(&self) -> Option<&Robust> {
         if let Errors::Robust(robust) = &self.errors { Some(robust) } else { None }
+    }
+
+    /// Whether every subject's hazard is a multiple of one. If not, curves are followed slot by slot.
+    pub(super) fn is_proportional(&self) -> bool {
+        self.method != Method::Logistic && self.varying.count() == 1
+    }
+
+    pub fn varying(&self) -> &TimeFunctions {
+        &self.varying
     }
 
     pub fn slots(&self) -> usize {

@@ -337,7 +337,7 @@ impl<'a> Walk<'a> {
                 (&robust.cox.sets, robust.clusters(), baseline.increments[jump.slot]);
             let (stratum, per_risk) =
                 (sets.stratum_of_slot(jump.slot), (-increment.log_total).exp());
-            let (risk, is_open) = (|at: usize| robust.predictor[at].exp(), jump.slope != 0.0);
+            let (risk, is_open) = (|at: usize| robust.parts[0][at].exp(), jump.slope != 0.0);
             let mut add = |at: usize, exposure: f64, jumped: f64| {
                 change.fill(0.0);
                 add_scaled(&mut change, if is_open { jumped } else { 0.0 }, slopes);
@@ -347,7 +347,7 @@ impl<'a> Walk<'a> {
             let is_event = |at: usize| at < sets.events(jump.slot).end;
             if baseline.method == Method::Logistic {
                 for at in sets.members(stratum, jump.slot).filter(|_| !is_before) {
-                    add(at, 0.0, increment.logistic_influence(robust.predictor[at], is_event(at)));
+                    add(at, 0.0, increment.logistic_influence(robust.parts[0][at], is_event(at)));
                 }
             } else if is_before {
                 match std::mem::replace(&mut self.begun[jump.transition], true) {

@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::baseline::Baseline;
-use super::increments::Method;
 use super::paths::Span;
 use super::variances::Variances;
+use super::varying::NodeSums;
 use crate::cox::Frailty;
 use crate::curves::Interval;
 use crate::groups::Groups;
@@ -45,7 +45,7 @@ pub struct Predicted {
     /// Each curve's rows, by stratum for a mixture and by time for a path.
     pub(super) members: Groups,
     stratum: Option<Vec<u32>>,
-    /// Each row's centred linear predictor, and then its point.
+    /// Each row's centred linear predictor and then its point, for each function of time.
     rows: RowMatrix,
 }
 
@@ -88,7 +88,8 @@ impl Area {
 
 impl Predicted {
     pub fn new(baseline: Arc<Baseline>, new: &NewRows, shape: Shape) -> Self {
-        let (count, size) = (new.columns.len(), 1 + baseline.dimensions());
+        let (count, part) = (new.columns.len(), 1 + baseline.dimensions());
+        let size = part * baseline.varying.count();
         let mut rows = RowMatrix::zeros(new.curve.len(), size);
         let outputs = rows.rows_from_mut(0).chunks_mut(size * parallel::BLOCK);
         parallel::map(parallel::blocks(new.curve.len()).zip(outputs), |(block, out)| {
@@ -99,12 +100,14 @@ impl Predicted {
                 }
                 for (offset, out) in out.chunks_exact_mut(size).enumerate() {
                     let stratum = new.stratum.map_or(0, |stratum| stratum[start + offset] as usize);
-                    let values = tile.iter().skip(offset).step_by(TILE);
-                    let centred = values
-                        .zip(baseline.stratum_centres.row(stratum))
-                        .map(|(x, centre)| x - centre);
-                    out[0] = centred.clone().zip(&baseline.coefficients).map(|(x, b)| x * b).sum();
-                    baseline.add_point(&mut out[1..], centred);
+                    for (function, out) in out.chunks_exact_mut(part).enumerate() {
+                        let values = tile.iter().skip(offset).step_by(TILE);
+                        let centred = values.zip(baseline.stratum_centres.row(stratum)).enumerate().map(
+                            |(j, (x, centre))| if baseline.varying.of(j) == function { x - centre } else { 0.0 },
+                        );
+                        out[0] = centred.clone().zip(&baseline.coefficients).map(|(x, b)| x * b).sum();
+                        baseline.add_point(&mut out[1..], centred);
+                    }
                 }
             }
         });
@@ -143,8 +146,8 @@ impl Predicted {
         [marginal, slope, error * by_variance]
     }
 
-    pub(super) fn is_logistic(&self) -> bool {
-        self.baseline.method == Method::Logistic
+    pub(super) fn is_stepwise(&self) -> bool {
+        !self.baseline.is_proportional()
     }
 
     /// All that is kept of the covariates.
@@ -162,6 +165,24 @@ impl Predicted {
 
     pub(super) fn point(&self, row: u32) -> &[f64] {
         &self.rows.row(row as usize)[1..]
+    }
+
+    /// The predictor and the point that one function of time multiplies.
+    pub(super) fn part(&self, row: u32, function: usize) -> &[f64] {
+        let size = 1 + self.baseline.dimensions();
+        &self.rows.row(row as usize)[function * size..][..size]
+    }
+
+    pub(super) fn predictor_at(&self, row: u32, slot: usize) -> f64 {
+        self.baseline.varying.combine(slot, |function| self.part(row, function)[0])
+    }
+
+    /// `total += scale *` the row's point at `slot`.
+    pub(super) fn add_point_at(&self, total: &mut [f64], scale: f64, row: u32, slot: usize) {
+        let varying = &self.baseline.varying;
+        for function in 0..varying.count() {
+            add_scaled(total, scale * varying.at(function, slot), &self.part(row, function)[1..]);
+        }
     }
 
     pub(super) fn curves(&self) -> usize {
@@ -182,10 +203,10 @@ impl Predicted {
             ([], _) => {
                 times.iter().for_each(|_| visit(Value { hazard: f64::NAN, error: f64::NAN }))
             }
-            (rows, Shape::Path { .. }) => self.trace_path(rows, times, visit),
-            (rows @ [_], _) if self.is_logistic() => self.trace_path(rows, times, visit),
-            (rows, _) if self.is_logistic() => {
-                parallel::map(times, |&time| self.logistic_mixture_at(rows, time, errors))
+            (rows, Shape::Path { .. }) => self.trace_path(rows, times, errors, visit),
+            (rows @ [_], _) if self.is_stepwise() => self.trace_path(rows, times, errors, visit),
+            (rows, _) if self.is_stepwise() => {
+                parallel::map(times, |&time| self.stepwise_mixture_at(rows, time, errors))
                     .into_iter()
                     .for_each(visit)
             }
@@ -216,16 +237,21 @@ impl Predicted {
             &mut std_errors,
             sizes.iter().map(|size| size * usize::from(errors)),
         ));
+        let by_nodes = ranges.map_or_else(|| NodeSums::new(self, times, errors), |_| None);
         parallel::map(self.tasks().zip(outputs), |(curves, (estimates, std_errors))| {
             let mut cell = 0;
             for curve in curves {
-                self.trace(curve, times_of(curve), errors, |value| {
+                let mut write = |value: Value| {
                     let [estimate, error] =
                         if of_hazard { [value.hazard, value.error] } else { value.as_survival() };
                     estimates[cell] = estimate;
                     std_errors.get_mut(cell).into_iter().for_each(|out| *out = error);
                     cell += 1;
-                });
+                };
+                let quickly = by_nodes.as_ref().zip(self.sole_row(curve));
+                if !quickly.is_some_and(|(sums, row)| sums.trace(row, errors, &mut write)) {
+                    self.trace(curve, times_of(curve), errors, write);
+                }
             }
         });
         [estimates, std_errors]
@@ -243,7 +269,7 @@ impl Predicted {
         event_times.sort_by(f64::total_cmp);
         event_times.dedup();
         let of_curve = |curve: usize| match (self.members.get(curve), &self.shape) {
-            (&[row], Shape::Mixture(_)) if !self.is_logistic() && self.frailty.is_none() => {
+            (&[row], Shape::Mixture(_)) if !self.is_stepwise() && self.frailty.is_none() => {
                 [0, 1, 2].map(|part| self.first_time(row, part, |value| band(value)[part] <= level))
             }
             _ => {
@@ -270,7 +296,7 @@ impl Predicted {
             match (self.members.get(curve), &self.shape) {
                 ([], _) => return None,
                 (rows, Shape::Path { .. }) => self.lose(rows, Span::Until(tau), 1.0, &mut area),
-                (rows, _) if self.is_logistic() => {
+                (rows, _) if self.is_stepwise() => {
                     self.lose_each(rows, Span::Until(tau), &mut area)
                 }
                 (rows, Shape::Mixture(_)) => self.lose_mixture_area(rows, tau, &mut area),

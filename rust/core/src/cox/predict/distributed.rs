@@ -46,7 +46,7 @@ impl MergedHazard<'_> {
         let (mut baseline, sets) = (self.increments(&partition.0, true), &partition.0.sets);
         let residuals = || partition.residuals(self.coefficients, fitted);
         let mut robust = Robust::new(&partition.0, &baseline.coefficients, residuals, sandwich);
-        markers(sets).for_each(|position| robust.predictor[position] = f64::NEG_INFINITY);
+        markers(sets).for_each(|position| robust.parts[0][position] = f64::NEG_INFINITY);
         let mut share = Gram::new(baseline.dimensions());
         share.add_rows(robust.loadings.strided(), &vec![1.0; sandwich.clusters.count(sets)]);
         (baseline.errors, baseline.share) = (Errors::Robust(robust), Some(share.finish()));

@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::baseline::Baseline;
 use super::curves::{Area, Predicted, Shape};
 use super::paths::Span;
-use crate::linalg::add_scaled;
+use crate::linalg::{Piece, add_scaled};
 use crate::parallel;
 
 /// The derivatives of survival or of the cumulative hazard at some points.
@@ -32,7 +32,7 @@ impl Jacobian {
 
 /// A row moves a slot's hazard by its `jump` at its event, less its share of the risk times `drift`.
 pub struct RowTerms {
-    /// Centred, like `jump` in the caller's order of rows.
+    /// Centred, like `jump` in the caller's order of rows. Each function of time adds its part after it.
     pub predictor: Vec<f64>,
     pub jump: Vec<f64>,
     pub drift: Vec<f64>,
@@ -41,15 +41,20 @@ pub struct RowTerms {
 }
 
 impl Baseline {
+    /// The nodes for the fitted rows of a robust baseline whose risks change with time, if it has them.
+    pub fn pieces(&self) -> &[Piece] {
+        self.robust().map_or(&[], |robust| &robust.pieces)
+    }
+
     /// None unless the errors are robust and the rows are at hand.
     pub fn row_terms(&self) -> Option<RowTerms> {
         let robust = self.robust()?;
         let sets = &robust.cox.sets;
         let jump = |at: usize, _| {
             let slot = sets.is_event(at).then(|| sets.span(at).last as usize - 1);
-            let own = slot.map(|slot| self.increments[slot]).filter(|own| own.hazard.is_finite());
-            own.map_or(0.0, |own| {
-                own.jump(self.method, (robust.predictor[at] - own.log_total).exp(), sets.mark(at))
+            slot.filter(|&slot| self.increments[slot].hazard.is_finite()).map_or(0.0, |slot| {
+                let own = self.increments[slot];
+                own.jump(self.method, (robust.predictor(at, slot) - own.log_total).exp(), sets.mark(at))
             })
         };
         // Without codes, the loadings go by position.
@@ -61,7 +66,7 @@ impl Baseline {
             }
         };
         Some(RowTerms {
-            predictor: sets.by_row(|at, _| robust.predictor[at]),
+            predictor: robust.parts.iter().flat_map(|own| sets.by_row(|at, _| own[at])).collect(),
             jump: sets.by_row(jump),
             drift: self.increments.iter().map(|own| own.slopes[1]).collect(),
             loadings,
@@ -79,7 +84,7 @@ impl Predicted {
                 let (rows, time) = (self.members.get(curves[point] as usize), times[point]);
                 let mut terms = Vec::new();
                 let (mut gradient, scale, survival) = match (rows, &self.shape) {
-                    _ if self.is_logistic() => self.logistic_terms(rows, time, &mut terms),
+                    _ if self.is_stepwise() => self.stepwise_terms(rows, time, &mut terms),
                     ([_, _, ..], Shape::Mixture(_)) => self.mixture_terms(rows, time, &mut terms),
                     _ => self.path_terms(rows, time, &mut terms),
                 };
@@ -148,7 +153,7 @@ impl Predicted {
         (gradient, survival.recip(), survival / total)
     }
 
-    fn logistic_terms(&self, rows: &[u32], time: f64, terms: &mut Terms) -> Scaled {
+    fn stepwise_terms(&self, rows: &[u32], time: f64, terms: &mut Terms) -> Scaled {
         let mut area = Area::zero(&self.baseline);
         match self.shape {
             Shape::Path { .. } => self.lose(rows, Span::At(time), 1.0, &mut area),

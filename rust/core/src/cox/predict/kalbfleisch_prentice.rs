@@ -23,7 +23,11 @@ fn sums(cox: &Cox, coefficients: &[f64], guesses: &[Guess]) -> RowMatrix {
         let out = sums.row_mut(slot);
         for at in cox.sets.events(slot).filter(|&at| cox.sets.weight(at) > 0.0) {
             crate::watch::spend(64);
-            let x = cox.covariates.row(at);
+            let mut x = cox.covariates.row(at);
+            if cox.is_time_varying() {
+                cox.varying.apply(slot, x.to_mut());
+            }
+            let x = &*x;
             let risk = (dot(x, coefficients) - log_total).exp();
             let (own, weight, y) = (term(hazard, risk), cox.sets.weight(at), hazard * risk);
             let excess =

@@ -15,6 +15,7 @@ mod kalbfleisch_prentice;
 mod mixtures;
 mod paths;
 mod variances;
+mod varying;
 
 pub use baseline::{Baseline, HazardTable, Sandwich};
 pub use chain::{Chain, Start, Transition};

@@ -1,5 +1,6 @@
 //! Curves along a path of covariates, which may also pass from one stratum to another.
-//! A logistic hazard is not proportional, so its curves too are followed slot by slot.
+//! Logistic hazards and effects that change with time are not proportional, so their curves too
+//! are followed slot by slot.
 
 use std::ops::Range;
 
@@ -29,7 +30,7 @@ impl Predicted {
 
     /// The row's risk as a multiple of the whole risk set's.
     pub(super) fn relative_risk(&self, row: u32, slot: usize) -> f64 {
-        (self.predictor(row) - self.baseline.increments[slot].log_total).min(300.0).exp()
+        (self.predictor_at(row, slot) - self.baseline.increments[slot].log_total).min(300.0).exp()
     }
 
     /// What a slot adds to the row's cumulative hazard, and its derivative by the slot's own hazard.
@@ -40,11 +41,11 @@ impl Predicted {
         [hazard, slope * risk]
     }
 
-    pub(super) fn trace_path(&self, rows: &[u32], times: &[f64], mut visit: impl FnMut(Value)) {
+    pub(super) fn trace_path(&self, rows: &[u32], times: &[f64], errors: bool, mut visit: impl FnMut(Value)) {
         let baseline = &*self.baseline;
         let last = times.iter().copied().fold(f64::NEG_INFINITY, f64::max);
         let (mut hazard, mut gradient) = (0.0, vec![0.0; baseline.dimensions()]);
-        let (mut steps, mut variances) = (Vec::new(), baseline.variances());
+        let (mut steps, mut variances) = (Vec::new(), if errors { baseline.variances() } else { baseline.plain_variances() });
         for &row in rows {
             variances.add(
                 self.leg(row, last),
@@ -53,7 +54,7 @@ impl Predicted {
                     let [increment, weight] = self.step(row, slot);
                     let by_predictor = weight * baseline.increments[slot].hazard;
                     hazard += increment;
-                    add_scaled(&mut gradient, by_predictor, self.point(row));
+                    self.add_point_at(&mut gradient, by_predictor, row, slot);
                     add_scaled(&mut gradient, -by_predictor, baseline.means.row(slot));
                     let variance = variance
                         + 2.0 * dot(covariance, &gradient)
@@ -99,7 +100,7 @@ impl Predicted {
             if later != 0.0 {
                 area.weights[slot] += later * weight;
                 let by_predictor = later * weight * baseline.increments[slot].hazard;
-                add_scaled(&mut area.gradient, by_predictor, self.point(row));
+                self.add_point_at(&mut area.gradient, by_predictor, row, slot);
                 add_scaled(&mut area.gradient, width * survival, &[by_variance]);
             }
         }
@@ -111,7 +112,7 @@ impl Predicted {
         rows.iter().for_each(|&row| self.lose(&[row], span, self.weight(row) / total, area));
     }
 
-    pub(super) fn logistic_mixture_at(&self, rows: &[u32], time: f64, errors: bool) -> Value {
+    pub(super) fn stepwise_mixture_at(&self, rows: &[u32], time: f64, errors: bool) -> Value {
         let mut area = Area::zero(&self.baseline);
         self.lose_each(rows, Span::At(time), &mut area);
         let lost = area.estimate.clamp(-1.0, 0.0);

@@ -8,7 +8,7 @@ use super::increments::{Increment, Method};
 use super::ipcw::IpcwVariance;
 use crate::cox::Cox;
 use crate::cox::residuals::Residuals;
-use crate::linalg::{Lanes, RowMatrix};
+use crate::linalg::{Lanes, Piece, RowMatrix};
 use crate::parallel;
 use crate::risk::Clusters;
 use crate::sandwich::HazardSandwich;
@@ -17,7 +17,10 @@ pub(super) struct Robust {
     pub cox: Arc<Cox>,
     codes: Option<(Vec<u32>, usize)>,
     hold_copies: bool,
-    pub predictor: Vec<f64>,
+    /// By position, the part of the linear predictor that each function of time multiplies.
+    pub parts: Vec<Vec<f64>>,
+    /// With functions of time, the nodes for those rows, unless there would be too many.
+    pub pieces: Vec<Piece>,
     pub loadings: RowMatrix,
     /// Whether there are strata, and each cluster lies within one.
     pub are_nested: bool,
@@ -28,6 +31,16 @@ impl Robust {
     pub fn clusters(&self) -> Clusters<'_> {
         let codes = self.codes.as_ref().map(|(codes, count)| (&codes[..], *count));
         Clusters { codes, hold_copies: self.hold_copies, scales: None }
+    }
+
+    #[inline(always)]
+    pub fn predictor(&self, position: usize, slot: usize) -> f64 {
+        self.cox.varying.combine(slot, |function| self.parts[function][position])
+    }
+
+    /// The piece that has `slot`, and its place there.
+    fn piece_of(&self, slot: usize) -> Option<(&Piece, usize)> {
+        self.pieces.iter().find_map(|own| Some((own, own.members.binary_search(&(slot as u32)).ok()?)))
     }
 
     pub fn new<'a>(
@@ -43,13 +56,16 @@ impl Robust {
                 *strata[clusters.of(sets, at)].get_or_insert(own as u32) == own as u32
             })
         };
+        let parts = cox.predictor_parts(coefficients);
+        let pieces = cox.is_time_varying().then(|| cox.varying.nodes(&parts, sets.slots() / 4));
         Self {
+            pieces: pieces.flatten().unwrap_or_default(),
+            parts,
             are_nested,
             is_pointwise: sandwich.is_pointwise,
             cox: Arc::clone(cox),
             codes: clusters.codes.map(|(codes, count)| (codes.to_vec(), count)),
             hold_copies: clusters.hold_copies,
-            predictor: cox.predictor(coefficients),
             loadings: sandwich
                 .loadings
                 .cloned()
@@ -88,8 +104,9 @@ pub(super) struct Variances<'a> {
 
 enum Kind<'a> {
     ModelBased(f64),
-    /// With each position's linear predictor.
-    Robust(Box<HazardSandwich<'a>>, &'a [f64]),
+    Robust(Box<HazardSandwich<'a>>, &'a Robust),
+    /// With an exposure for each node of a piece.
+    Varying(Box<HazardSandwich<'a, Vec<f64>>>, &'a Robust),
     /// With the strata and the weights so far.
     CensoringWeights(IpcwVariance<'a>, Vec<usize>, Vec<f64>),
 }
@@ -99,15 +116,26 @@ impl Baseline {
         if matches!(self.errors, Errors::Pointwise) { f64::NAN } else { 0.0 }
     }
 
+    /// Cheap, and wrong for a robust baseline: for where the errors are not wanted.
+    pub(super) fn plain_variances(&self) -> Variances<'_> {
+        Variances { baseline: self, kind: Kind::ModelBased(self.first_variance()) }
+    }
+
     pub(super) fn variances(&self) -> Variances<'_> {
-        let Some(robust @ Robust { cox, predictor, loadings, .. }) = self.robust() else {
-            return Variances { baseline: self, kind: Kind::ModelBased(self.first_variance()) };
+        let Some(robust @ Robust { cox, parts, pieces, loadings, .. }) = self.robust() else {
+            return self.plain_variances();
         };
+        let predictor = &parts[0];
         let clusters = robust.clusters();
         let kind = match &cox.ipcw {
+            None if cox.is_time_varying() => {
+                let zeros = vec![0.0; pieces.iter().map(|own| own.nodes.len()).max().unwrap_or(0)];
+                let sandwich = HazardSandwich::with_exposures(zeros, &cox.sets, clusters, Some(loadings));
+                Kind::Varying(Box::new(sandwich), robust)
+            }
             None => Kind::Robust(
                 Box::new(HazardSandwich::new(&cox.sets, clusters, Some(loadings))),
-                predictor,
+                robust,
             ),
             Some(ipcw) => {
                 let weighted =
@@ -124,6 +152,7 @@ impl Variances<'_> {
         match &mut self.kind {
             Kind::ModelBased(variance) => *variance = self.baseline.first_variance(),
             Kind::Robust(influence, _) => influence.reset(),
+            Kind::Varying(influence, _) => influence.reset(),
             Kind::CensoringWeights(_, strata, weights) => {
                 strata
                     .drain(..)
@@ -140,15 +169,20 @@ impl Variances<'_> {
         weight: impl Fn(usize) -> f64,
         mut record: impl FnMut(usize, f64, &[f64]),
     ) {
-        let Baseline { increments, method, .. } = self.baseline;
+        let (baseline, increments) = (self.baseline, &self.baseline.increments);
         // A slot that ends a curve has infinite terms, and no weight.
         let weighted =
             |slot: usize, value: f64| if weight(slot) == 0.0 { 0.0 } else { weight(slot) * value };
-        let (influence, predictor) = match &mut self.kind {
-            _ if slots.is_empty() => return,
-            Kind::Robust(influence, predictor) => (influence, predictor),
+        match &mut self.kind {
+            _ if slots.is_empty() => {}
+            Kind::Robust(influence, robust) => {
+                Walk { baseline, robust, weighted }.proportional(influence, slots, record)
+            }
+            Kind::Varying(influence, robust) => {
+                Walk { baseline, robust, weighted }.by_nodes(influence, slots, record)
+            }
             Kind::ModelBased(variance) => {
-                return slots.for_each(|slot| {
+                slots.for_each(|slot| {
                     *variance += weight(slot) * weighted(slot, increments[slot].variance);
                     record(slot, *variance, &[]);
                 });
@@ -158,38 +192,111 @@ impl Variances<'_> {
                 strata.retain(|&other| other != stratum);
                 strata.push(stratum);
                 slots.clone().for_each(|slot| weights[slot] = weight(slot));
-                return walker.walk(strata, weights, |slot, variance, covariance| {
+                walker.walk(strata, weights, |slot, variance, covariance| {
                     if slots.contains(&slot) {
                         record(slot, variance, covariance);
                     }
                 });
             }
-        };
-        if *method == Method::Logistic {
-            let of_row = |slot: usize, at: usize, is_event: bool| {
-                weighted(slot, increments[slot].logistic_influence(predictor[at], is_event))
-            };
-            return influence.walk_directly(slots, of_row, record);
         }
-        let (sets, mut first) = (influence.sets, slots.start);
-        // Sums are formed afresh whenever the total risk has moved far, so no huge risk stays in them.
-        while first < slots.end {
-            let shift = increments[first].log_total;
-            let is_near = |step: &&Increment| (step.log_total - shift).abs() < 5.0;
-            let end =
-                first + 1 + increments[first + 1..slots.end].iter().take_while(is_near).count();
-            let share = |slot: usize, log_risk: f64| (log_risk - increments[slot].log_total).exp();
-            influence.walk(
-                first..end,
+    }
+}
+
+/// How rows move a weighted sum of hazards. `weighted(slot, value)` applies a slot's weight.
+struct Walk<'a, W> {
+    baseline: &'a Baseline,
+    robust: &'a Robust,
+    weighted: W,
+}
+
+impl<W: Fn(usize, f64) -> f64> Walk<'_, W> {
+    fn share(&self, slot: usize, log_risk: f64) -> f64 {
+        (log_risk - self.baseline.increments[slot].log_total).exp()
+    }
+
+    fn drift(&self, slot: usize, log_risk: f64) -> f64 {
+        (self.weighted)(slot, self.baseline.increments[slot].slopes[1] * self.share(slot, log_risk))
+    }
+
+    fn jump(&self, slot: usize, at: usize) -> f64 {
+        let (share, step) = (self.share(slot, self.robust.predictor(at, slot)), self.baseline.increments[slot]);
+        (self.weighted)(slot, step.jump(self.baseline.method, share, self.robust.cox.sets.mark(at)))
+    }
+
+    fn influence(&self, slot: usize, at: usize, is_event: bool) -> f64 {
+        let predictor = self.robust.predictor(at, slot);
+        match self.baseline.method {
+            Method::Logistic => {
+                (self.weighted)(slot, self.baseline.increments[slot].logistic_influence(predictor, is_event))
+            }
+            _ => (if is_event { self.jump(slot, at) } else { 0.0 }) - self.drift(slot, predictor),
+        }
+    }
+
+    /// Sums are formed afresh whenever the total risk has moved far, so no huge risk stays in them.
+    /// These are the first of `slots` that can share them, with their log risk.
+    fn near(&self, slots: Range<usize>) -> (Range<usize>, f64) {
+        let increments = &self.baseline.increments[slots.clone()];
+        let is_near = |step: &&Increment| (step.log_total - increments[0].log_total).abs() < 5.0;
+        let count = 1 + increments[1..].iter().take_while(is_near).count();
+        (slots.start..slots.start + count, increments[0].log_total)
+    }
+
+    fn proportional(
+        &self,
+        sandwich: &mut HazardSandwich,
+        mut slots: Range<usize>,
+        mut record: impl FnMut(usize, f64, &[f64]),
+    ) {
+        if self.baseline.method == Method::Logistic {
+            return sandwich.walk_directly(slots, |slot, at, fails| self.influence(slot, at, fails), record);
+        }
+        while !slots.is_empty() {
+            let ((run, shift), predictor) = (self.near(slots.clone()), &self.robust.parts[0]);
+            slots.start = run.end;
+            sandwich.walk(
+                run,
                 |position| (predictor[position] - shift).exp(),
-                |slot| weighted(slot, increments[slot].slopes[1] * share(slot, shift)),
-                |slot, at| {
-                    let (share, mark) = (share(slot, predictor[at]), sets.mark(at));
-                    weighted(slot, increments[slot].jump(*method, share, mark))
-                },
+                |slot| self.drift(slot, shift),
+                |slot, at| self.jump(slot, at),
                 &mut record,
             );
-            first = end;
+        }
+    }
+
+    fn by_nodes(
+        &self,
+        sandwich: &mut HazardSandwich<Vec<f64>>,
+        mut slots: Range<usize>,
+        mut record: impl FnMut(usize, f64, &[f64]),
+    ) {
+        while !slots.is_empty() {
+            let (first, is_linear) = (slots.start, self.baseline.method != Method::Logistic);
+            let piece = self.robust.piece_of(first).filter(|_| is_linear);
+            let in_piece = piece.map_or(slots.len(), |(own, place)| {
+                own.members[place..].iter().zip(slots.clone()).take_while(|(a, b)| **a as usize == *b).count()
+            });
+            let (run, shift) = self.near(first..first + in_piece);
+            slots.start = run.end;
+            let Some((Piece { nodes, weights, .. }, place)) =
+                piece.filter(|(own, _)| run.len() > own.nodes.len().pow(2))
+            else {
+                sandwich.walk_directly(run, |slot, at, fails| self.influence(slot, at, fails), &mut record);
+                continue;
+            };
+            sandwich.walk_exposures(
+                run,
+                |at, out| {
+                    let risk = |&node: &usize| (self.robust.predictor(at, node) - shift).exp();
+                    out.iter_mut().zip(nodes).for_each(|(out, node)| *out = risk(node));
+                },
+                |slot, out| {
+                    let drift = self.drift(slot, shift);
+                    out.iter_mut().zip(weights).for_each(|(out, own)| *out = drift * own[place + slot - first]);
+                },
+                |slot, at| self.jump(slot, at),
+                &mut record,
+            );
         }
     }
 }
