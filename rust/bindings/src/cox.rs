@@ -10,8 +10,8 @@ use riskset_core::newton;
 use riskset_core::table::Column;
 
 use crate::convert::{
-    In, InMatrix, Out, OutMatrix, PyClusters, PyColumn, PyRows, arrays, attempted, matrix_in, matrix_out,
-    optional, raise, released, rows_in, unknown, with_columns,
+    In, InMatrix, Out, OutMatrix, PyClusters, PyColumn, PyRows, arrays, attempted, matrix_in,
+    matrix_out, optional, raise, released, rows_in, unknown, with_columns,
 };
 
 #[pyclass(frozen, module = "riskset._core")]
@@ -107,11 +107,16 @@ impl Inputs<'_> {
         let (rows, offset) =
             (self.rows.view()?, self.offset.as_ref().map(PyColumn::view).transpose()?);
         let offset = offset.as_deref();
-        let views = self.factors.iter().map(|(own, level, value)| Ok((own, level.view()?, value.view()?)));
+        let views =
+            self.factors.iter().map(|(own, level, value)| Ok((own, level.view()?, value.view()?)));
         let views = views.collect::<PyResult<Vec<_>>>()?;
         let factors: Vec<cox::Dummies> = views
             .iter()
-            .map(|(own, level, value)| cox::Dummies { columns: own.to_vec(), level: &**level, value: &**value })
+            .map(|(own, level, value)| cox::Dummies {
+                columns: own.to_vec(),
+                level: &**level,
+                value: &**value,
+            })
             .collect();
         let build = |columns: &[&dyn Column]| {
             attempted(py, || cox::Cox::with_factors(&rows, columns, &factors, offset, ties))

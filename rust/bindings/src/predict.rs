@@ -126,7 +126,11 @@ impl Baseline {
 
     fn pieces<'py>(&self, py: Python<'py>) -> Vec<Piece<'py>> {
         let of_piece = |own: &linalg::Piece| {
-            (own.members.clone().into_pyarray(py), own.nodes.clone(), arrays(py, own.weights.clone()))
+            (
+                own.members.clone().into_pyarray(py),
+                own.nodes.clone(),
+                arrays(py, own.weights.clone()),
+            )
         };
         self.0.pieces().iter().map(of_piece).collect()
     }

@@ -183,7 +183,8 @@ impl<'a> Search<'a> {
             if may_be_infinite && (level || *iterations >= 15) {
                 infinite.extend(free.iter().copied().filter(running));
             }
-            let is_slow = next.decrement > 0.5 * point.decrement || 2 * *iterations > max_iterations;
+            let is_slow =
+                next.decrement > 0.5 * point.decrement || 2 * *iterations > max_iterations;
             *point = next;
             if (level && !infinite.is_empty()) || (is_rough && is_slow) {
                 break;

@@ -39,7 +39,10 @@ def cohort(size=700, per_unit=25):
 
 def at_every_time(data, times):
     ends = np.unique(np.append(times, [0, 1e3]))
-    first, last = np.searchsorted(ends, data.start, "right"), np.searchsorted(ends, data.stop, "right")
+    first, last = (
+        np.searchsorted(ends, data.start, "right"),
+        np.searchsorted(ends, data.stop, "right"),
+    )
     parts = data.loc[data.index.repeat(last - first)]
     place = np.concatenate([np.arange(*own) for own in zip(first, last, strict=True)])
     event = parts.event * (parts.stop == ends[place])

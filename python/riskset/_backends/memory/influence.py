@@ -15,7 +15,6 @@ from ..._inference.members import Members, interpolated
 from ..._inference.operators import Linear, chosen, diagonal, ranges
 from ..._types import Array, Floats
 
-
 # Some slots, their nodes, and each node's weights at them.
 Pieces: TypeAlias = Sequence[tuple[Array, Sequence[int], Sequence[Floats]]]
 

@@ -183,7 +183,7 @@ impl Likelihood for Cox {
         let of_rows = 2 * self.sets.rows() * (dense.pow(2) + 250);
         self.covariates.has_factors()
             && !self.is_time_varying()
-            && self.ipcw.is_none()
+            && self.retained.is_none()
             && slots > 4 * (ROUGH_MEANS + self.sets.strata())
             && slots * self.covariates.columns().pow(2) > of_rows
     }

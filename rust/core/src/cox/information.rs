@@ -31,10 +31,17 @@ impl Sums {
         if state.cox.covariates.has_factors() {
             return Self::of_factors(state, 1);
         }
-        let mut total = Self::zero(state.cox.covariates.columns());
-        total.evaluation.loglik = state.loglik;
+        let total = Self::beside_rows(state);
         let chunks = parallel::map(state.cox.chunks.iter(), |chunk| sum_chunk(state, chunk));
         chunks.into_iter().fold(total, Self::plus)
+    }
+
+    /// The log-likelihood, and the terms of any retained rows.
+    fn beside_rows(state: &State) -> Self {
+        let retained = state.retained.as_ref().map(|own| own.terms(state));
+        let mut sums = retained.unwrap_or_else(|| Self::zero(state.cox.covariates.columns()));
+        sums.evaluation.loglik = state.loglik;
+        sums
     }
 
     /// With more than one slot in a `run`, each run's means are pooled before they are squared. That
@@ -42,13 +49,14 @@ impl Sums {
     pub fn of_factors(state: &State, run: usize) -> Self {
         let Cox { sets, chunks, covariates, .. } = state.cox;
         let columns = covariates.columns();
-        let (score, rows) = covariates.moments(sets.rows(), |rows, residual, expected| {
+        let (mut score, rows) = covariates.moments(sets.rows(), |rows, residual, expected| {
             state.expected(rows.clone(), expected);
             state.slot_weights.observed(sets, rows, residual);
             add_scaled(residual, -1.0, expected);
         });
         let means = if run > 1 {
-            let (pooled, mut means) = (parallel::map(chunks.iter(), |own| pooled(state, own, run)), Gram::new(columns));
+            let (pooled, mut means) =
+                (parallel::map(chunks.iter(), |own| pooled(state, own, run)), Gram::new(columns));
             for (events, sum) in pooled.iter().flatten() {
                 means.push(Lanes::new(columns), events.recip(), sum);
             }
@@ -56,11 +64,13 @@ impl Sums {
         } else {
             let chunks = chunks.iter().as_slice();
             let tasks = chunks.chunks(chunks.len().div_ceil(Gram::most_tasks(columns)));
-            sum_matrices(columns, parallel::map(tasks, |chunks| squared_means(state, chunks)))
+            let parts = parallel::map(tasks, |chunks| squared_means(state, chunks));
+            parts.iter().for_each(|(_, given_back)| add_scaled(&mut score, 1.0, given_back));
+            sum_matrices(columns, parts.into_iter().map(|part| part.0))
         };
         let mut sums = Self::of_squares(rows, means);
-        (sums.evaluation.loglik, sums.evaluation.score) = (state.loglik, score);
-        sums
+        sums.evaluation.score = score;
+        sums.plus(Self::beside_rows(state))
     }
 
     /// Terms that needed no subtraction.
@@ -128,17 +138,18 @@ fn sum_chunk(state: &State, chunk: &Chunk) -> Sums {
     sums
 }
 
-fn squared_means(state: &State, chunks: &[Chunk]) -> Matrix {
+/// With what [`weigh_means`] gives back to the score.
+fn squared_means(state: &State, chunks: &[Chunk]) -> (Matrix, Vec<f64>) {
     let columns = state.cox.covariates.columns();
-    let (mut means, mut weights) = (Gram::new(columns), Vec::new());
+    let (mut means, mut weights, mut score) =
+        (Gram::new(columns), Vec::new(), Lanes::new(columns).zeros());
     for chunk in chunks {
         state.sweep(chunk, |mut gathered| {
-            // Only exact ties have terms that give back to the score, and they have no factors.
-            weigh_means(state, &mut gathered, &mut weights, &mut means, &mut []);
+            weigh_means(state, &mut gathered, &mut weights, &mut means, &mut score);
             means.add_rows(Strided::padded(gathered.survivors, columns), &weights);
         });
     }
-    means.finish()
+    (means.finish(), score)
 }
 
 /// For each `run` of slots within a stratum: its events, and the sum of their risk sets' means.

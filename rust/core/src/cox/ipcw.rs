@@ -13,9 +13,10 @@ use super::direct::{DirectSums, Terms};
 use super::log_sum_exp::Moments;
 use super::means::{Means, shares};
 use super::moments::RiskSums;
+use super::retained::Retained;
 use super::ties::SlotWeights;
 use crate::error::{Result, require};
-use crate::linalg::{Lanes, RowMatrix, add_scaled, dot};
+use crate::linalg::{RowMatrix, add_scaled, dot};
 use crate::newton::Evaluation;
 use crate::parallel;
 use crate::risk::{Accumulator, Grid, Rows, Terminal};
@@ -52,8 +53,8 @@ pub struct Ipcw {
     /// By the grid's position.
     pub stays: Vec<bool>,
     pub is_own: Vec<bool>,
-    /// The model's slot at each step that has one.
-    pub slot: Vec<Option<u32>>,
+    /// The model's slot at each step, or `u32::MAX` where it has none.
+    slot: Vec<u32>,
     /// At each of the grid's slots.
     pub log_observed: Vec<f64>,
 }
@@ -68,7 +69,12 @@ impl Ipcw {
             .map(|at| self.position[at] as usize)
     }
 
-    fn cells(&self) -> impl Iterator<Item = Range<usize>> {
+    #[inline(always)]
+    pub fn slot(&self, step: usize) -> Option<usize> {
+        (self.slot[step] != u32::MAX).then_some(self.slot[step] as usize)
+    }
+
+    pub fn cells(&self) -> impl Iterator<Item = Range<usize>> {
         (0..self.grid.sets.strata()).map(|cell| self.grid.sets.slots_of(cell))
     }
 
@@ -115,7 +121,7 @@ impl Ipcw {
         let mut survivors = Moments::of_mean(cox.covariates.columns());
         let mut weighted = survivors.clone();
         let visit = |step: usize, retained: &Moments| {
-            let Some(slot) = self.slot[step].map(|slot| slot as usize) else { return };
+            let Some(slot) = self.slot(step) else { return };
             survivors.set(means.survivors(slot));
             weighted.set((retained.log_weight + self.log_observed[step], &retained.mean));
             parts(step, &survivors, &weighted);
@@ -127,8 +133,8 @@ impl Ipcw {
         self.walk(cox, coefficients, visit, |_, _, _, _| {});
     }
 
-    /// A risk set's variance is that within its failing, surviving and retained parts, plus that
-    /// between their means. Only the survivors' needs running sums.
+    /// The sure route. A risk set's variance is that within its failing, surviving and retained parts, plus that
+    /// between their means.
     pub fn evaluate(
         &self,
         cox: &Cox,
@@ -172,7 +178,7 @@ impl Ipcw {
         let mut total = self.retained_variance(cox, coefficients, |slot| weights[slot][1]);
         let of_gaps = parallel::map(parallel::blocks(steps), |steps| {
             let mut terms = Terms::new(columns);
-            for (step, slot) in steps.filter_map(|step| Some((step, self.slot[step]? as usize))) {
+            for (step, slot) in steps.filter_map(|step| Some((step, self.slot(step)?))) {
                 let weight = (between[step] + weights[slot][1]).exp();
                 terms.information.push(terms.lanes, weight, gaps.padded(terms.lanes, step));
             }
@@ -198,7 +204,7 @@ impl Ipcw {
     ) -> Evaluation {
         let mut later = vec![f64::NEG_INFINITY; self.slot.len()];
         for step in self.cells().flat_map(|steps| steps.skip(1).rev()) {
-            let own = self.slot[step].map_or(f64::NEG_INFINITY, |slot| log_hazard(slot as usize));
+            let own = self.slot(step).map_or(f64::NEG_INFINITY, &log_hazard);
             let own = own + self.log_observed[step];
             later[step - 1] =
                 if own.is_finite() { shares(later[step], own).0 } else { later[step] };
@@ -219,70 +225,6 @@ impl Ipcw {
         );
         terms.finish()
     }
-
-    /// Adds to each row's residuals the slots at which it stays, and its effect on the score
-    /// through the weights.
-    pub fn add_residuals(
-        &self,
-        cox: &Cox,
-        coefficients: &[f64],
-        hazards: (&[f64], &RowMatrix),
-        scores: &mut RowMatrix,
-        expected: &mut [f64],
-    ) {
-        let (sets, (log_hazards, hazard_means)) = (&self.grid.sets, hazards);
-        let columns = cox.covariates.columns();
-        // At each step, the derivative of the score by the log of `p` there.
-        let mut slopes = RowMatrix::zeros(sets.slots(), columns);
-        let at_step = |step: usize, retained: &Moments| {
-            if let Some(slot) = self.slot[step].map(|slot| slot as usize) {
-                let events =
-                    (retained.log_weight + self.log_observed[step] + log_hazards[slot]).exp();
-                add_scaled(slopes.row_mut(step), -events, &retained.mean);
-                add_scaled(slopes.row_mut(step), events, hazard_means.row(slot));
-            }
-        };
-        self.walk(cox, coefficients, at_step, |_, _, _, _| {});
-        let mut exposure = RowMatrix::zeros(sets.slots() + 1, columns);
-        let (mut later, mut later_slopes) = (Moments::of_mean(columns), vec![0.0; columns]);
-        for steps in self.cells() {
-            later.clear();
-            later_slopes.fill(0.0);
-            for step in steps.rev() {
-                for position in self.joining(step) {
-                    let row = &*cox.covariates.row(position);
-                    let events =
-                        (dot(row, coefficients) + later.log_weight - self.log_observed[step]).exp();
-                    expected[position] += events;
-                    for (column, (x, mean)) in row.iter().zip(&later.mean).enumerate() {
-                        scores.row_mut(position)[column] -= events * (x - mean);
-                        slopes.row_mut(step)[column] +=
-                            cox.sets.weight(position) * events * (x - mean);
-                    }
-                }
-                // A row raises `p` where it is at risk, and through its terminal martingale afterwards.
-                let [jump, drift] = self.grid.influence(step);
-                for at in sets.events(step).filter(|&at| self.grid.is_terminal[at]) {
-                    add_scaled(scores.row_mut(self.position[at] as usize), jump, &later_slopes);
-                }
-                add_scaled(exposure.row_mut(step + 1), self.per_row(step), slopes.row(step));
-                add_scaled(exposure.row_mut(step + 1), -drift, &later_slopes);
-                add_scaled(&mut later_slopes, 1.0, slopes.row(step));
-                if let Some(slot) = self.slot[step].map(|slot| slot as usize) {
-                    later.add(log_hazards[slot] + self.log_observed[step], hazard_means.row(slot));
-                }
-            }
-        }
-        let (exposure, lanes) = (sets.spread_rows(exposure), Lanes::new(columns));
-        let mut sum = lanes.zeros();
-        for (at, &position) in
-            self.position.iter().enumerate().filter(|(at, _)| sets.weight(*at) > 0.0)
-        {
-            lanes.clear(&mut sum);
-            exposure.add_over(lanes, &mut sum, 1.0, sets.span(at));
-            add_scaled(scores.row_mut(position as usize), 1.0, &sum);
-        }
-    }
 }
 
 impl Cox {
@@ -294,7 +236,7 @@ impl Cox {
             "censoring weights need Breslow or Efron ties",
         )?;
         require(!self.is_time_varying(), "censoring weights need covariates fixed within rows")?;
-        let grid = Terminal::new(&rows, terminal, Grid::Events)?;
+        let mut grid = Terminal::new(&rows, terminal, Grid::Events)?;
         let observed = grid.counts.iter().zip(&grid.survival);
         require(
             observed.clone().all(|(count, &survival)| survival > 0.0 || count.total() <= 0.0),
@@ -309,25 +251,32 @@ impl Cox {
                 let is_now = |&slot: &usize| {
                     times[self.sets.ticks()[slot] as usize] == rows.times[tick as usize]
                 };
-                slots.next_if(is_now).map(|slot| slot as u32)
+                slots.next_if(is_now).map_or(u32::MAX, |slot| slot as u32)
             }));
             require(slots.next().is_none(), "a cell lacks an event time of its stratum")?;
         }
         let cells: Vec<usize> = (0..rows.strata).map(stratum_of).collect();
         let source = copies.map_or(order.to_vec(), |own| parallel::take(own.source, order));
-        self.ipcw = Some(Ipcw {
+        let log_observed = observed
+            .map(|(count, s)| if count.total() > 0.0 { count.total() / s } else { 0.0 }.ln())
+            .collect();
+        let (stays, is_own) = (
+            parallel::take(stays, order),
+            copies.map_or(vec![true; order.len()], |own| parallel::take(own.is_own, order)),
+        );
+        (grid.events, grid.survival) = (Vec::new(), Vec::new());
+        let ipcw = Ipcw {
             cell_bounds: (0..=self.sets.strata())
                 .map(|stratum| cells.partition_point(|&own| own < stratum))
                 .collect(),
             position: parallel::take(&self.sets.positions(), &source),
-            stays: parallel::take(stays, order),
-            is_own: copies.map_or(vec![true; order.len()], |own| parallel::take(own.is_own, order)),
-            log_observed: observed
-                .map(|(count, s)| if count.total() > 0.0 { count.total() / s } else { 0.0 }.ln())
-                .collect(),
+            stays,
+            is_own,
+            log_observed,
             slot,
             grid,
-        });
+        };
+        (self.retained, self.ipcw) = (Some(Retained::new(self, &ipcw)), Some(ipcw));
         Ok(())
     }
 }

@@ -135,8 +135,9 @@ impl<'a> State<'a> {
 /// The risk-set means of `table`, which has a row for each position.
 fn means_of(cox: &Cox, predictor: &[f64], table: &CodedMatrix) -> Means {
     let (sets, columns) = (&cox.sets, table.columns());
-    let add_row =
-        |sum: &mut Moments, at: usize| sum.add(predictor[at] + sets.weight(at).ln(), &table.row(at));
+    let add_row = |sum: &mut Moments, at: usize| {
+        sum.add(predictor[at] + sets.weight(at).ln(), &table.row(at))
+    };
     let mut survivors = vec![Moments::of_mean(columns); sets.slots()];
     cox.nested().gather(&mut Moments::of_mean(columns), add_row, |sum, slot| {
         survivors[slot].add(sum.log_weight, &sum.mean)

@@ -13,12 +13,14 @@ mod fit;
 mod frailty;
 mod information;
 mod ipcw;
+mod ipcw_residuals;
 mod joint;
 mod log_sum_exp;
 mod means;
 mod moments;
 pub mod predict;
 mod residuals;
+mod retained;
 mod running;
 mod stored;
 mod ties;
@@ -44,6 +46,7 @@ use crate::newton::Evaluation;
 use crate::parallel;
 use crate::risk::{Chunks, Grid, Nested, RiskSets, Rows};
 use crate::table::Column;
+use information::Sums;
 use moments::RiskSums;
 use ties::SlotWeights;
 
@@ -57,6 +60,7 @@ pub struct Cox {
     centres: RowMatrix,
     varying: TimeFunctions,
     ipcw: Option<ipcw::Ipcw>,
+    retained: Option<retained::Retained>,
     /// The number of coefficients, which leaves out the offset.
     size: usize,
     ties: Ties,
@@ -124,6 +128,7 @@ impl Cox {
             centres,
             varying: TimeFunctions::default(),
             ipcw: None,
+            retained: None,
             size,
             sets,
             ties,
@@ -142,6 +147,13 @@ impl Cox {
         let factors = at_ticks.map(|weights| parallel::take(weights, self.sets.ticks()));
         let slot_weights =
             SlotWeights { events: factors.as_deref(), ..SlotWeights::plain(self.ties) };
+        let running = || running::State::with_retained(self, coefficients, slot_weights);
+        let with_retained = self.retained.as_ref().and_then(|_| running());
+        if let Some(full) =
+            with_retained.and_then(|own| Sums::of_state(&own).if_accurate(self.size))
+        {
+            return full.leading(self.size);
+        }
         let full = match (self.ties, &self.ipcw) {
             (_, Some(ipcw)) => ipcw.evaluate(self, coefficients, slot_weights),
             _ if self.is_time_varying() => (self.ties == self.ties.approximation())

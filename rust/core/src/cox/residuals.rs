@@ -3,6 +3,7 @@
 use super::direct::DirectSums;
 use super::exact::chances::Chances;
 use super::exact::discrete::conditional_chances;
+use super::ipcw_residuals::IpcwResiduals;
 use super::means::Means;
 use super::moments::RiskSums;
 use super::stored::Stored;
@@ -35,10 +36,12 @@ impl Cox {
             Ok(state) => state,
             Err(stored) => return self.sets.by_row(|position, _| stored.expected[position]),
         };
+        let retained = state.retained.as_ref().map(|own| own.by_position(&state));
         self.sets.by_row(|position, _| {
             let mut expected = [0.0];
             state.expected(position..position + 1, &mut expected);
-            expected[0] / self.sets.weight(position)
+            (expected[0] + retained.as_ref().map_or(0.0, |own| own[position]))
+                / self.sets.weight(position)
         })
     }
 
@@ -105,7 +108,13 @@ impl Cox {
                 return Err(chances.residuals(|slot| slot_weights.factor(slot)));
             }
             Ties::Marginal => return Err(Stored::of_marginal_ties(self, coefficients, factors)),
-            _ if self.is_time_varying() || self.ipcw.is_some() => Means::new(self, coefficients),
+            _ if self.is_time_varying() => Means::new(self, coefficients),
+            _ if self.ipcw.is_some() => {
+                match running::State::with_retained(self, coefficients, slot_weights) {
+                    Some(state) => return Ok(state),
+                    None => Means::new(self, coefficients),
+                }
+            }
             _ => match RiskSums::new(self, coefficients, slot_weights) {
                 RiskSums::Running(state) => return Ok(state),
                 stable => stable.into_means(),
@@ -128,7 +137,7 @@ pub(super) enum Residuals<'a> {
 impl<'a> Residuals<'a> {
     /// Each slot's terms are multiplied by any `factors`.
     pub fn new(cox: &'a Cox, coefficients: &[f64], factors: Option<&'a [f64]>) -> Self {
-        let running = |state| Self::Running(Box::new(Tables::new(state)));
+        let running = |state| Self::Running(Box::new(Tables::new(state, coefficients)));
         cox.running_or_stored(coefficients, factors).map_or_else(Self::Stored, running)
     }
 
@@ -190,6 +199,7 @@ impl<'a> Residuals<'a> {
                 prefetch(tables.state.risk.as_ptr().wrapping_add(position));
                 let last = sets.span(sooner).last as usize;
                 tables.means.fetch(last);
+                tables.weighted.as_ref().inspect(|own| own.fetch(position, sooner));
                 if let Some(Some(tied)) = tables.tied.get(last.wrapping_sub(1)) {
                     (0..4).for_each(|line| prefetch(tied.as_ptr().wrapping_add(8 * line)));
                 }
@@ -215,11 +225,12 @@ pub(super) struct Tables<'a> {
     /// The mean that an event is compared with, and then the Efron correction times its mean, both
     /// padded. Kept where Efron's method splits a slot, or its hazard is lost in the totals.
     tied: Vec<Option<Box<[f64]>>>,
+    weighted: Option<IpcwResiduals<'a>>,
 }
 
 impl<'a> Tables<'a> {
-    fn new(state: running::State<'a>) -> Self {
-        let Cox { sets, chunks, covariates, .. } = state.cox;
+    fn new(mut state: running::State<'a>, coefficients: &[f64]) -> Self {
+        let cox @ Cox { sets, chunks, covariates, .. } = state.cox;
         let columns = covariates.columns();
         let width = Lanes::new(columns).width();
         let mut means = RowMatrix::zeros(sets.slots() + 1, columns);
@@ -254,7 +265,18 @@ impl<'a> Tables<'a> {
                 }
             });
         });
-        Self { means: sets.spread_rows(means), tied, state }
+        let weighted = cox.ipcw.as_ref().map(|ipcw| {
+            let hazards = parallel::tabulate(sets.slots(), |slot| state.hazard_at(slot));
+            (state.sums, state.retained) = (Vec::new(), None);
+            IpcwResiduals::new(cox, ipcw, coefficients, |slot, mean| {
+                let inverse = hazards[slot].recip();
+                mean.iter_mut()
+                    .zip(means.row(slot + 1))
+                    .for_each(|(mean, sum)| *mean = sum * inverse);
+                hazards[slot].ln()
+            })
+        });
+        Self { means: sets.spread_rows(means), tied, state, weighted }
     }
 
     #[inline(always)]
@@ -287,5 +309,8 @@ impl<'a> Tables<'a> {
             }
         }
         covariates.add_row(lanes, total, scale * martingale, position);
+        if let Some(weighted) = &self.weighted {
+            weighted.add(lanes, total, scale, position);
+        }
     }
 }

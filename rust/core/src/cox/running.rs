@@ -3,13 +3,14 @@
 use std::ops::Range;
 
 use super::Cox;
+use super::retained::{Retained, RetainedSums};
 use super::ties::SlotWeights;
 use crate::linalg::{Compensated, Isa, LogSum, exponentiate};
 use crate::parallel;
 use crate::risk::{CACHED_ROWS, Chunk, EntrySums, Gathered, RiskSets, RiskSum, Spread};
 
 /// Beyond this centred linear predictor, squares of risk scores could leave the range of `f64`.
-const MAX_PREDICTOR: f64 = 150.0;
+pub const MAX_PREDICTOR: f64 = 150.0;
 /// How many times larger than a sum the terms taken out of it may be. This leaves ten digits.
 const MAX_CANCELLATION: f64 = 1e6;
 
@@ -54,18 +55,28 @@ pub struct State<'a> {
     pub loglik: f64,
     /// Of `risk` times covariates.
     carried: EntrySums<f64>,
+    pub retained: Option<RetainedSums<'a>>,
 }
 
 impl<'a> State<'a> {
     /// `None` where running sums would lose too many digits.
     pub fn new(cox: &'a Cox, coefficients: &[f64], slot_weights: SlotWeights<'a>) -> Option<Self> {
-        Self::with(cox, coefficients, slot_weights, hazards)
+        Self::with(cox, coefficients, slot_weights, hazards, None)
+    }
+
+    /// With the rows that censoring weights keep at risk.
+    pub fn with_retained(
+        cox: &'a Cox,
+        coefficients: &[f64],
+        slot_weights: SlotWeights<'a>,
+    ) -> Option<Self> {
+        Self::with(cox, coefficients, slot_weights, hazards, cox.retained.as_ref())
     }
 
     /// For a partition, whose own sums say nothing of the hazards.
     pub fn without_hazards(cox: &'a Cox, coefficients: &[f64]) -> Option<Self> {
         let none: Hazards = |_, sums, _| (vec![0.0; sums.len() + 1], Vec::new(), 0.0);
-        Self::with(cox, coefficients, SlotWeights::plain(cox.ties), none)
+        Self::with(cox, coefficients, SlotWeights::plain(cox.ties), none, None)
     }
 
     fn with(
@@ -73,17 +84,21 @@ impl<'a> State<'a> {
         coefficients: &[f64],
         slot_weights: SlotWeights<'a>,
         hazards: Hazards,
+        retained: Option<&'a Retained>,
     ) -> Option<Self> {
         let Cox { sets, chunks, covariates, .. } = cox;
         let mut risk = vec![0.0; sets.rows()];
         let weigh =
             |rows, risk: &mut [f64]| score_rows(cox, rows, coefficients, slot_weights, risk);
-        let (carried, event_predictors) =
-            sets.coded_carries(chunks, covariates, &mut risk, weigh);
+        let (carried, event_predictors) = sets.coded_carries(chunks, covariates, &mut risk, weigh);
         if event_predictors.is_nan() {
             return None;
         }
-        let (sums, entering) = sets.gather_with_entries(chunks, &risk);
+        let (mut sums, entering) = sets.gather_with_entries(chunks, &risk);
+        let retained = match retained {
+            Some(own) => Some(own.join(coefficients, &mut sums)?),
+            None => None,
+        };
         // An event's hazard is a difference, which a survivors' hazard far above its own would ruin.
         let mut parts = sums.iter().zip(slot_weights.survivors.unwrap_or(&[]));
         if parts.any(|(risk, &weight)| {
@@ -94,7 +109,7 @@ impl<'a> State<'a> {
         let (hazards, efron_correction, log_denominators) = hazards(cox, &sums, slot_weights);
         let hazard = Hazard { cumulative: sets.spread_values(hazards), efron_correction };
         let loglik = event_predictors - log_denominators;
-        let state = Self { cox, slot_weights, risk, sums, hazard, loglik, carried };
+        let state = Self { cox, slot_weights, risk, sums, hazard, loglik, carried, retained };
         (!crate::GUARDED || !sets.has_late_entry() || state.survives_subtraction(&entering))
             .then_some(state)
     }
@@ -136,8 +151,25 @@ impl<'a> State<'a> {
     }
 
     /// Gathers `risk` times covariates through one chunk.
-    pub fn sweep(&self, chunk: &Chunk, visit: impl FnMut(Gathered)) {
+    pub fn sweep(&self, chunk: &Chunk, mut visit: impl FnMut(Gathered)) {
+        let visit = |mut gathered: Gathered| {
+            self.retained.as_ref().inspect(|own| own.join(&mut gathered));
+            visit(gathered)
+        };
         self.cox.sets.gather_coded(chunk, &self.cox.covariates, &self.risk, &self.carried, visit);
+    }
+
+    /// The hazard that a survivor of risk 1 meets at `slot`, without a difference of totals.
+    #[inline(always)]
+    pub fn hazard_at(&self, slot: usize) -> f64 {
+        let (failures, risk) = (self.slot_weights.failures(&self.cox.sets, slot), self.sums[slot]);
+        if !failures.is_split() {
+            return failures.weight / risk.total();
+        }
+        Isa::run(
+            #[inline(always)]
+            |isa| failures.sums(isa, risk).hazard,
+        )
     }
 
     /// Writes the weighted number of events expected of each of `rows`.

@@ -2,11 +2,12 @@
 
 use super::direct::DirectSums;
 use super::exact::marginal;
+use super::ipcw_residuals::IpcwResiduals;
 use super::log_sum_exp::Moments;
 use super::means::{Means, RiskSet};
 use super::varying::LowRank;
 use super::{Cox, Ties};
-use crate::linalg::{Lanes, RowMatrix, dot};
+use crate::linalg::{Lanes, RowMatrix, add_scaled, dot};
 use crate::parallel;
 
 pub(super) struct Stored {
@@ -148,7 +149,17 @@ impl Stored {
     fn with_survivals(mut self, cox: &Cox, coefficients: &[f64], hazards: &Hazards) -> Self {
         let (Hazards { logs, means }, Self { scores, expected }) = (hazards, &mut self);
         if let Some(ipcw) = &cox.ipcw {
-            ipcw.add_residuals(cox, coefficients, (logs, means), scores, expected);
+            let terms = IpcwResiduals::new(cox, ipcw, coefficients, |slot, mean| {
+                mean.copy_from_slice(means.row(slot));
+                logs[slot]
+            });
+            let lanes = Lanes::new(means.columns());
+            let mut sum = lanes.zeros();
+            for (position, expected) in expected.iter_mut().enumerate() {
+                lanes.clear(&mut sum);
+                *expected += terms.add(lanes, &mut sum, 1.0, position);
+                add_scaled(scores.row_mut(position), 1.0, &sum);
+            }
         }
         if cox.is_time_varying() {
             match LowRank::new(cox, coefficients) {

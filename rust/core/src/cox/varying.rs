@@ -80,9 +80,9 @@ impl Cox {
         let mut varying = TimeFunctions::default();
         for column in (0..self.covariates.columns()).filter(|_| !functions.is_empty()) {
             let own = functions.iter().filter(|own| own.0 == column);
-            let product = own.map(|own| parallel::take(own.1, self.sets.ticks())).reduce(|a, b| {
-                a.iter().zip(b).map(|(a, b)| a * b).collect()
-            });
+            let product = own
+                .map(|own| parallel::take(own.1, self.sets.ticks()))
+                .reduce(|a, b| a.iter().zip(b).map(|(a, b)| a * b).collect());
             varying.of_column.push(product.map_or(0, |product| {
                 1 + varying.values.iter().position(|own| *own == product).unwrap_or_else(|| {
                     varying.values.push(product);
@@ -100,7 +100,8 @@ impl Cox {
         }
         let part = |function: usize| {
             let own = coefficients.iter().zip(&self.varying.of_column);
-            let own: Vec<f64> = own.map(|(b, &own)| if own == function { *b } else { 0.0 }).collect();
+            let own: Vec<f64> =
+                own.map(|(b, &own)| if own == function { *b } else { 0.0 }).collect();
             let mut part = self.predictor(&own);
             // A row that is never at risk must not widen the range that the nodes serve.
             let unexposed = part.iter_mut().zip(self.sets.spans()).filter(|(_, own)| own.last == 0);
@@ -137,7 +138,8 @@ impl<'a> LowRank<'a> {
         let Cox { sets, chunks, covariates, varying, .. } = cox;
         let (counts, parts) = (sets.row_counts(), cox.predictor_parts(coefficients));
         let directly: f64 = counts.iter().map(|count| count.total()).sum();
-        let pieces = varying.nodes(&parts, (directly / (NODE_COST * sets.rows() as f64)) as usize)?;
+        let pieces =
+            varying.nodes(&parts, (directly / (NODE_COST * sets.rows() as f64)) as usize)?;
         let (columns, width) = (covariates.columns(), Lanes::new(covariates.columns()).width());
         let size = 2 * (columns + 1);
         let mut sums = vec![0.0; sets.slots() * size];
@@ -146,7 +148,8 @@ impl<'a> LowRank<'a> {
             varying.apply(node, &mut fixed);
             let state = State::new(cox, &fixed, SlotWeights::plain(Ties::Breslow))?;
             let tasks = chunks.iter().zip(chunks.split_slots(&mut sums, size));
-            let tasks = tasks.filter(|(own, _)| weights[own.slots.clone()].iter().any(|&w| w != 0.0));
+            let tasks =
+                tasks.filter(|(own, _)| weights[own.slots.clone()].iter().any(|&w| w != 0.0));
             parallel::map(tasks, |(chunk, sums)| {
                 state.sweep(chunk, |gathered| {
                     vectorised(
@@ -232,7 +235,9 @@ impl<'a> LowRank<'a> {
             let outputs = expected.chunks_mut(BLOCK * pairs.len());
             parallel::map(parallel::blocks(sets.rows()).zip(outputs), |(block, out)| {
                 let [mut risks, mut own] = [[0.0; CACHED_ROWS]; 2];
-                for (piece, out) in parallel::pieces(block.len(), CACHED_ROWS).zip(out.chunks_mut(size)) {
+                for (piece, out) in
+                    parallel::pieces(block.len(), CACHED_ROWS).zip(out.chunks_mut(size))
+                {
                     let rows = block.start + piece.start..block.start + piece.end;
                     varying.risks(&self.parts, node, rows.clone(), &mut risks[..rows.len()]);
                     for (hazard, out) in spreads.iter().zip(out.chunks_mut(CACHED_ROWS)) {
@@ -275,28 +280,33 @@ impl<'a> LowRank<'a> {
             let table = sets.spread_rows(table);
             let scores = stored.scores.rows_from_mut(0).chunks_mut(BLOCK * columns);
             let outputs = scores.zip(stored.expected.chunks_mut(BLOCK));
-            parallel::map(parallel::blocks(sets.rows()).zip(outputs), |(rows, (scores, expected))| {
-                let mut risks = vec![0.0; rows.len()];
-                varying.risks(&self.parts, node, rows.clone(), &mut risks);
-                let outputs = scores.chunks_exact_mut(columns).zip(expected);
-                let mut sums = Lanes::new(count + columns).zeros();
-                vectorised(
-                    count + columns,
-                    #[inline(always)]
-                    |lanes| {
-                        for ((at, risk), (score, expected)) in rows.zip(risks).zip(outputs) {
-                            let span: Span = sets.survived(at);
-                            lanes.clear(&mut sums);
-                            table.add_over(lanes, &mut sums, risk, span);
-                            *expected += sums[0];
-                            let terms = varying.of_column.iter().zip(&sums[count..]);
-                            for ((score, x), (&own, mean)) in score.iter_mut().zip(&*covariates.row(at)).zip(terms) {
-                                *score -= x * sums[own] - mean;
+            parallel::map(
+                parallel::blocks(sets.rows()).zip(outputs),
+                |(rows, (scores, expected))| {
+                    let mut risks = vec![0.0; rows.len()];
+                    varying.risks(&self.parts, node, rows.clone(), &mut risks);
+                    let outputs = scores.chunks_exact_mut(columns).zip(expected);
+                    let mut sums = Lanes::new(count + columns).zeros();
+                    vectorised(
+                        count + columns,
+                        #[inline(always)]
+                        |lanes| {
+                            for ((at, risk), (score, expected)) in rows.zip(risks).zip(outputs) {
+                                let span: Span = sets.survived(at);
+                                lanes.clear(&mut sums);
+                                table.add_over(lanes, &mut sums, risk, span);
+                                *expected += sums[0];
+                                let terms = varying.of_column.iter().zip(&sums[count..]);
+                                for ((score, x), (&own, mean)) in
+                                    score.iter_mut().zip(&*covariates.row(at)).zip(terms)
+                                {
+                                    *score -= x * sums[own] - mean;
+                                }
                             }
-                        }
-                    },
-                );
-            });
+                        },
+                    );
+                },
+            );
         }
     }
 }

@@ -13,7 +13,7 @@ const STRIDES: [usize; 2] = [8, 31];
 impl Cox {
     /// Evenly spaced rows in time order, where that is worth while.
     pub(super) fn subsample(&self) -> Option<Self> {
-        if self.is_cheap() || self.size == 0 || self.ipcw.is_some() {
+        if self.is_cheap() || self.size == 0 {
             return None;
         }
         let sets = &self.sets;
@@ -23,7 +23,8 @@ impl Cox {
         if stride < STRIDES[0] {
             return None;
         }
-        let spaced = (0..sets.rows()).step_by(stride.min(STRIDES[1]));
+        let stride = stride.min(STRIDES[1]);
+        let spaced = (0..sets.rows()).step_by(stride);
         let chosen: Vec<usize> = spaced.filter(|&at| sets.span(at).last > 0).collect();
         let indices =
             |of: &dyn Fn(usize) -> u32| chosen.iter().map(|&at| of(at)).collect::<Vec<_>>();
@@ -48,11 +49,17 @@ impl Cox {
         let sets = RiskSets::new(&rows, Grid::Events).ok()?;
         let covariates = self.covariates.take(sets.order().iter().map(|&row| chosen[row as usize]));
         let ties = if self.ties == super::Ties::Breslow { self.ties } else { super::Ties::Efron };
+        let slots: Vec<usize> = sets.ticks().iter().map(|&tick| tick as usize - 1).collect();
+        let retained = self.retained.as_ref().map(|own| own.subsample(stride, &slots));
         let mut varying = self.varying.clone();
         for values in &mut varying.values {
-            *values = sets.ticks().iter().map(|&tick| values[tick as usize - 1]).collect();
+            *values = slots.iter().map(|&slot| values[slot]).collect();
         }
-        Some(Self { varying, ..Self::of_sets(sets, covariates, RowMatrix::zeros(0, 0), self.size, ties) })
+        Some(Self {
+            varying,
+            retained,
+            ..Self::of_sets(sets, covariates, RowMatrix::zeros(0, 0), self.size, ties)
+        })
     }
 }
 

@@ -3,7 +3,9 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::{Gram, Lanes, Matrix, RowMatrix, RowSet, Strided, add_scaled, sum_matrices, vectorised};
+use super::{
+    Gram, Lanes, Matrix, RowMatrix, RowSet, Strided, add_scaled, sum_matrices, vectorised,
+};
 use crate::parallel::{self, BLOCK};
 
 /// Rows that stay in the cache between the loops over them.
@@ -83,7 +85,8 @@ impl CodedMatrix {
 
     pub fn take(&self, rows: impl ExactSizeIterator<Item = usize>) -> Self {
         let mut stored = RowMatrix::zeros(rows.len(), self.stored.columns());
-        rows.enumerate().for_each(|(to, at)| stored.row_mut(to).copy_from_slice(self.stored.row(at)));
+        rows.enumerate()
+            .for_each(|(to, at)| stored.row_mut(to).copy_from_slice(self.stored.row(at)));
         Self::new(stored, self.factors.clone())
     }
 
@@ -240,14 +243,16 @@ impl Crossed {
 
     fn with_dense(&self, table: &CodedMatrix, dense: &Matrix) -> Matrix {
         let mut whole = Matrix::zeros(table.columns, table.columns);
-        let mut set = |i: usize, j: usize, value: f64| (whole[(i, j)], whole[(j, i)]) = (value, value);
+        let mut set =
+            |i: usize, j: usize, value: f64| (whole[(i, j)], whole[(j, i)]) = (value, value);
         for (a, &i) in table.dense.iter().enumerate() {
             table.dense.iter().enumerate().for_each(|(b, &j)| set(i, j, dense[(a, b)]));
         }
         let padded = Lanes::new(table.dense.len()).width();
         for (factor, (sums, (own, width))) in self.0.iter().zip(Self::widths(table)).enumerate() {
             for (i, sums) in own.iter().zip(sums.chunks_exact(width)) {
-                let coded = table.factors[..factor].iter().flatten().chain([i]).zip(&sums[padded..]);
+                let coded =
+                    table.factors[..factor].iter().flatten().chain([i]).zip(&sums[padded..]);
                 table.dense.iter().zip(sums).chain(coded).for_each(|(&j, &sum)| set(*i, j, sum));
             }
         }

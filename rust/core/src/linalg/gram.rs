@@ -144,7 +144,9 @@ impl Gram {
         self.flush();
         let Self { columns, width, total, .. } = self;
         let mut whole = Matrix::zeros(columns, columns);
-        for (row, column) in total.chunks(width.max(1)).zip(whole.as_mut_slice().chunks_mut(columns.max(1))) {
+        for (row, column) in
+            total.chunks(width.max(1)).zip(whole.as_mut_slice().chunks_mut(columns.max(1)))
+        {
             column.copy_from_slice(&row[..columns]);
         }
         whole.fill_lower_triangle_with_upper_triangle();

@@ -41,7 +41,10 @@ pub fn is_finite(matrix: &Matrix) -> bool {
 
 /// The sum of `size` x `size` matrices, taken in order.
 pub fn sum_matrices(size: usize, terms: impl IntoIterator<Item = Matrix>) -> Matrix {
-    terms.into_iter().reduce(|total, term| total + term).unwrap_or_else(|| Matrix::zeros(size, size))
+    terms
+        .into_iter()
+        .reduce(|total, term| total + term)
+        .unwrap_or_else(|| Matrix::zeros(size, size))
 }
 
 /// A step at which the trapezoid rule is good to about 1e-13, for an integrand whose logarithm has

@@ -101,7 +101,8 @@ pub fn skeleton(u: Points, f: Points, most: usize) -> Option<Vec<Piece>> {
             own.iter_mut().for_each(|x| *x -= 0.5 * (low + high));
         }
         let candidates = Points(&own).spread_out(&sizes, sampled);
-        if let Some((chosen, weights)) = interpolate(u, &probes, Points(&own), &candidates, sampled) {
+        if let Some((chosen, weights)) = interpolate(u, &probes, Points(&own), &candidates, sampled)
+        {
             nodes += chosen.len();
             let nodes = chosen.iter().map(|&k| members[k] as usize).collect();
             pieces.push(Piece { members, nodes, weights });
@@ -110,7 +111,8 @@ pub fn skeleton(u: Points, f: Points, most: usize) -> Option<Vec<Piece>> {
             let widest = (0..sizes.len()).max_by(|a, b| reach(a).total_cmp(&reach(b)))?;
             let lowest = own[widest].iter().copied().fold(0.0, f64::min);
             let mut sides = own[widest].iter().map(|&x| x < 0.0 || x == lowest);
-            let (low, high): (Vec<u32>, Vec<u32>) = members.iter().partition(|_| sides.next() == Some(true));
+            let (low, high): (Vec<u32>, Vec<u32>) =
+                members.iter().partition(|_| sides.next() == Some(true));
             if high.is_empty() {
                 return None;
             }
@@ -131,7 +133,8 @@ fn interpolate(
     candidates: &[usize],
     sampled: usize,
 ) -> Option<(Vec<usize>, Vec<Vec<f64>>)> {
-    let few: Vec<Vec<f64>> = f.0.iter().map(|own| candidates.iter().map(|&k| own[k]).collect()).collect();
+    let few: Vec<Vec<f64>> =
+        f.0.iter().map(|own| candidates.iter().map(|&k| own[k]).collect()).collect();
     let mut table: Vec<Vec<f64>> =
         probes.iter().map(|probe| Points(&few).terms(0, candidates.len(), probe)).collect();
     if !table.iter().flatten().all(|term| ((-REACH).exp()..=REACH.exp()).contains(term)) {
@@ -144,7 +147,8 @@ fn interpolate(
     }
     let nodes: Vec<usize> = columns[..rank].iter().map(|&k| candidates[k]).collect();
     let weigh = |first: usize, count: usize| {
-        let mut weights: Vec<_> = rows[..rank].iter().map(|&i| f.terms(first, count, &probes[i])).collect();
+        let mut weights: Vec<_> =
+            rows[..rank].iter().map(|&i| f.terms(first, count, &probes[i])).collect();
         solve(&table, &mut weights);
         weights
     };
@@ -167,9 +171,10 @@ fn interpolate(
     let agreed = parallel::map(parallel::pieces(u.len(), 4 * BLOCK), |block| {
         let of = |point: &[f64]| u.terms(block.start, block.len(), point);
         let terms: Vec<Vec<f64>> = at_nodes.iter().map(|node| of(node)).collect();
-        others.iter().map(|&k| candidates[k]).all(|k| {
-            is_close(of(&f.at(k)), &combined(weights.iter().map(|own| own[k]), &terms))
-        })
+        others
+            .iter()
+            .map(|&k| candidates[k])
+            .all(|k| is_close(of(&f.at(k)), &combined(weights.iter().map(|own| own[k]), &terms)))
     });
     agreed.iter().all(|&own| own).then_some((nodes, weights))
 }

@@ -56,7 +56,8 @@ impl RiskSets {
         if !table.has_factors() {
             return self.gather_rows(chunk, table.dense(), weights, carried, visit);
         }
-        let [first, width] = [table.dense().columns, table.columns()].map(|n| Lanes::new(n).width());
+        let [first, width] =
+            [table.dense().columns, table.columns()].map(|n| Lanes::new(n).width());
         let count = (BATCH / width).clamp(1, 64);
         let [mut survivors, mut failing] = [0; 2].map(|_| vec![0.0; count * width]);
         let running = &mut carried.carries[chunk.index][first..].to_vec()[..];
@@ -85,7 +86,8 @@ impl RiskSets {
                     }
                     let place = (step.slot - dense.slots.start) * first;
                     for (at, &column) in (place..).zip(table.dense_columns()) {
-                        (survivors[column], failing[column]) = (dense.survivors[at], dense.failing[at]);
+                        (survivors[column], failing[column]) =
+                            (dense.survivors[at], dense.failing[at]);
                     }
                 }
                 let rows = self.first_row(chunk, slots.start)..end_row;

@@ -121,28 +121,22 @@ impl<'a> Chances<'a> {
                 parallel::map(
                     chunks.iter().zip(chunks.split_slots(&mut all, 1)),
                     |(chunk, out)| {
-                        sets.gather_rows(
-                            chunk,
-                            covariates.dense(),
-                            weights,
-                            carried,
-                            |gathered| {
-                                for (index, slot) in gathered.slots.enumerate() {
-                                    let sums = &mut out[slot - chunk.slots.start];
-                                    let Some(&term) = sums.series.get(power) else { continue };
-                                    let variance_term = sums.variance_term(power);
-                                    sums.variance += variance_term * scalars.row(slot)[power];
-                                    for part in [&*gathered.survivors, &*gathered.failing] {
-                                        add_scaled(
-                                            &mut sums.centre,
-                                            variance_term,
-                                            &part[index * width..],
-                                        );
-                                        add_scaled(&mut sums.mean, term, &part[index * width..]);
-                                    }
+                        sets.gather_rows(chunk, covariates.dense(), weights, carried, |gathered| {
+                            for (index, slot) in gathered.slots.enumerate() {
+                                let sums = &mut out[slot - chunk.slots.start];
+                                let Some(&term) = sums.series.get(power) else { continue };
+                                let variance_term = sums.variance_term(power);
+                                sums.variance += variance_term * scalars.row(slot)[power];
+                                for part in [&*gathered.survivors, &*gathered.failing] {
+                                    add_scaled(
+                                        &mut sums.centre,
+                                        variance_term,
+                                        &part[index * width..],
+                                    );
+                                    add_scaled(&mut sums.mean, term, &part[index * width..]);
                                 }
-                            },
-                        );
+                            }
+                        });
                     },
                 );
             });

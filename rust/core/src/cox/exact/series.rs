@@ -274,10 +274,7 @@ impl Series<'_> {
             .for_each(|(weight, case_weight)| *weight *= case_weight);
         let pieces = parallel::map(chunks.iter(), |chunk| {
             let mut gram = Gram::new(covariates.columns());
-            gram.add_rows(
-                covariates.dense().from(chunk.rows.start),
-                &diagonal[chunk.rows.clone()],
-            );
+            gram.add_rows(covariates.dense().from(chunk.rows.start), &diagonal[chunk.rows.clone()]);
             Sums::of_rows(gram.finish())
         });
         pieces.into_iter().fold(Sums::zero(covariates.columns()), Sums::plus)

@@ -239,8 +239,7 @@ impl Cox {
         }
         let first = if laplace.is_some() { (excess / scale).ln_1p() } else { excess / scale };
         let parameters = [&plain.parameters[..], &[first.min(5.0).ln()]].concat();
-        let offsets =
-            (0..sets.rows()).map(self.covariates.column(size)).collect();
+        let offsets = (0..sets.rows()).map(self.covariates.column(size)).collect();
         let slopes = vec![zeros.clone(); size + 1];
         let mut marginal = Marginal {
             cox: self,

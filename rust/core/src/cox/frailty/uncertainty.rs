@@ -43,9 +43,7 @@ impl Cox {
             (curvature(None), factors.as_deref().map(|own| curvature(Some(own))));
         let mut rights = vec![shared.with_variance(nu, log_frailties)];
         for own in std::iter::once(&plain).chain(&weighted) {
-            rights.extend(
-                (0..self.size).map(|j| own.with_covariate(self.covariates.column(j))),
-            );
+            rights.extend((0..self.size).map(|j| own.with_covariate(self.covariates.column(j))));
         }
         let size = rights.len();
         if pieces > 0 {

@@ -102,10 +102,18 @@ impl Predicted {
                     let stratum = new.stratum.map_or(0, |stratum| stratum[start + offset] as usize);
                     for (function, out) in out.chunks_exact_mut(part).enumerate() {
                         let values = tile.iter().skip(offset).step_by(TILE);
-                        let centred = values.zip(baseline.stratum_centres.row(stratum)).enumerate().map(
-                            |(j, (x, centre))| if baseline.varying.of(j) == function { x - centre } else { 0.0 },
-                        );
-                        out[0] = centred.clone().zip(&baseline.coefficients).map(|(x, b)| x * b).sum();
+                        let centred =
+                            values.zip(baseline.stratum_centres.row(stratum)).enumerate().map(
+                                |(j, (x, centre))| {
+                                    if baseline.varying.of(j) == function {
+                                        x - centre
+                                    } else {
+                                        0.0
+                                    }
+                                },
+                            );
+                        out[0] =
+                            centred.clone().zip(&baseline.coefficients).map(|(x, b)| x * b).sum();
                         baseline.add_point(&mut out[1..], centred);
                     }
                 }

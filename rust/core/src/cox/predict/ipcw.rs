@@ -68,7 +68,7 @@ impl IpcwVariance<'_> {
         weights: &[f64],
         mut record: impl FnMut(usize, f64, &[f64]),
     ) {
-        let Ipcw { grid, position, stays, is_own, slot, log_observed, .. } = self.ipcw;
+        let Ipcw { grid, position, stays, is_own, log_observed, .. } = self.ipcw;
         let (sets, model) = (&grid.sets, &self.cox.sets);
         let mut expansion =
             Expansion::new(functions.clone(), self.clusters.count(model), Some(self.loadings));
@@ -98,8 +98,8 @@ impl IpcwVariance<'_> {
                 }
                 let observed = log_observed[step].exp();
                 let per_observed = if observed > 0.0 { observed.recip() } else { 0.0 };
-                let own = slot[step]
-                    .map(|slot| (weights[slot as usize], &self.baseline.increments[slot as usize]));
+                let slot = self.ipcw.slot(step);
+                let own = slot.map(|slot| (weights[slot], &self.baseline.increments[slot]));
                 let own = own.filter(|(weight, _)| *weight != 0.0);
                 let survivor = own
                     .map_or(0.0, |(weight, own)| weight * (-own.log_total).exp() * own.slopes[1]);
@@ -137,9 +137,9 @@ impl IpcwVariance<'_> {
                     add(&mut expansion, at, change);
                 }
                 let is_due = index + 1 == strata.len() && cell + 1 == cells.end;
-                if let Some(slot) = slot[step].filter(|_| is_due) {
+                if let Some(slot) = slot.filter(|_| is_due) {
                     let sandwich = &expansion.sandwich;
-                    record(slot as usize, sandwich.variance(0), sandwich.covariance(0));
+                    record(slot, sandwich.variance(0), sandwich.covariance(0));
                 }
             }
             expansion.freeze();

@@ -54,7 +54,11 @@ impl Baseline {
             let slot = sets.is_event(at).then(|| sets.span(at).last as usize - 1);
             slot.filter(|&slot| self.increments[slot].hazard.is_finite()).map_or(0.0, |slot| {
                 let own = self.increments[slot];
-                own.jump(self.method, (robust.predictor(at, slot) - own.log_total).exp(), sets.mark(at))
+                own.jump(
+                    self.method,
+                    (robust.predictor(at, slot) - own.log_total).exp(),
+                    sets.mark(at),
+                )
             })
         };
         // Without codes, the loadings go by position.

@@ -41,11 +41,18 @@ impl Predicted {
         [hazard, slope * risk]
     }
 
-    pub(super) fn trace_path(&self, rows: &[u32], times: &[f64], errors: bool, mut visit: impl FnMut(Value)) {
+    pub(super) fn trace_path(
+        &self,
+        rows: &[u32],
+        times: &[f64],
+        errors: bool,
+        mut visit: impl FnMut(Value),
+    ) {
         let baseline = &*self.baseline;
         let last = times.iter().copied().fold(f64::NEG_INFINITY, f64::max);
         let (mut hazard, mut gradient) = (0.0, vec![0.0; baseline.dimensions()]);
-        let (mut steps, mut variances) = (Vec::new(), if errors { baseline.variances() } else { baseline.plain_variances() });
+        let (mut steps, mut variances) =
+            (Vec::new(), if errors { baseline.variances() } else { baseline.plain_variances() });
         for &row in rows {
             variances.add(
                 self.leg(row, last),

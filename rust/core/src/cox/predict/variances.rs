@@ -40,7 +40,9 @@ impl Robust {
 
     /// The piece that has `slot`, and its place there.
     fn piece_of(&self, slot: usize) -> Option<(&Piece, usize)> {
-        self.pieces.iter().find_map(|own| Some((own, own.members.binary_search(&(slot as u32)).ok()?)))
+        self.pieces
+            .iter()
+            .find_map(|own| Some((own, own.members.binary_search(&(slot as u32)).ok()?)))
     }
 
     pub fn new<'a>(
@@ -130,7 +132,8 @@ impl Baseline {
         let kind = match &cox.ipcw {
             None if cox.is_time_varying() => {
                 let zeros = vec![0.0; pieces.iter().map(|own| own.nodes.len()).max().unwrap_or(0)];
-                let sandwich = HazardSandwich::with_exposures(zeros, &cox.sets, clusters, Some(loadings));
+                let sandwich =
+                    HazardSandwich::with_exposures(zeros, &cox.sets, clusters, Some(loadings));
                 Kind::Varying(Box::new(sandwich), robust)
             }
             None => Kind::Robust(
@@ -219,16 +222,18 @@ impl<W: Fn(usize, f64) -> f64> Walk<'_, W> {
     }
 
     fn jump(&self, slot: usize, at: usize) -> f64 {
-        let (share, step) = (self.share(slot, self.robust.predictor(at, slot)), self.baseline.increments[slot]);
+        let (share, step) =
+            (self.share(slot, self.robust.predictor(at, slot)), self.baseline.increments[slot]);
         (self.weighted)(slot, step.jump(self.baseline.method, share, self.robust.cox.sets.mark(at)))
     }
 
     fn influence(&self, slot: usize, at: usize, is_event: bool) -> f64 {
         let predictor = self.robust.predictor(at, slot);
         match self.baseline.method {
-            Method::Logistic => {
-                (self.weighted)(slot, self.baseline.increments[slot].logistic_influence(predictor, is_event))
-            }
+            Method::Logistic => (self.weighted)(
+                slot,
+                self.baseline.increments[slot].logistic_influence(predictor, is_event),
+            ),
             _ => (if is_event { self.jump(slot, at) } else { 0.0 }) - self.drift(slot, predictor),
         }
     }
@@ -249,7 +254,11 @@ impl<W: Fn(usize, f64) -> f64> Walk<'_, W> {
         mut record: impl FnMut(usize, f64, &[f64]),
     ) {
         if self.baseline.method == Method::Logistic {
-            return sandwich.walk_directly(slots, |slot, at, fails| self.influence(slot, at, fails), record);
+            return sandwich.walk_directly(
+                slots,
+                |slot, at, fails| self.influence(slot, at, fails),
+                record,
+            );
         }
         while !slots.is_empty() {
             let ((run, shift), predictor) = (self.near(slots.clone()), &self.robust.parts[0]);
@@ -274,14 +283,22 @@ impl<W: Fn(usize, f64) -> f64> Walk<'_, W> {
             let (first, is_linear) = (slots.start, self.baseline.method != Method::Logistic);
             let piece = self.robust.piece_of(first).filter(|_| is_linear);
             let in_piece = piece.map_or(slots.len(), |(own, place)| {
-                own.members[place..].iter().zip(slots.clone()).take_while(|(a, b)| **a as usize == *b).count()
+                own.members[place..]
+                    .iter()
+                    .zip(slots.clone())
+                    .take_while(|(a, b)| **a as usize == *b)
+                    .count()
             });
             let (run, shift) = self.near(first..first + in_piece);
             slots.start = run.end;
             let Some((Piece { nodes, weights, .. }, place)) =
                 piece.filter(|(own, _)| run.len() > own.nodes.len().pow(2))
             else {
-                sandwich.walk_directly(run, |slot, at, fails| self.influence(slot, at, fails), &mut record);
+                sandwich.walk_directly(
+                    run,
+                    |slot, at, fails| self.influence(slot, at, fails),
+                    &mut record,
+                );
                 continue;
             };
             sandwich.walk_exposures(
@@ -292,7 +309,9 @@ impl<W: Fn(usize, f64) -> f64> Walk<'_, W> {
                 },
                 |slot, out| {
                     let drift = self.drift(slot, shift);
-                    out.iter_mut().zip(weights).for_each(|(out, own)| *out = drift * own[place + slot - first]);
+                    out.iter_mut()
+                        .zip(weights)
+                        .for_each(|(out, own)| *out = drift * own[place + slot - first]);
                 },
                 |slot, at| self.jump(slot, at),
                 &mut record,

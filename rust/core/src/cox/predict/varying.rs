@@ -31,10 +31,12 @@ impl<'a> NodeSums<'a> {
             && (0..count).all(|curve| predicted.members.get(curve).len() <= 1)
             && baseline.increments.iter().all(|own| own.log_total.abs() < MAX_PREDICTOR);
         let most = count / (4 * times.len().max(baseline.strata()));
-        let rows = Some(&predicted.members.members).filter(|own| applies && most > 0 && !own.is_empty())?;
+        let rows = Some(&predicted.members.members)
+            .filter(|own| applies && most > 0 && !own.is_empty())?;
         let part = |own| rows.iter().map(|&row| predicted.part(row, own)[0]).collect();
         let pieces = baseline.varying.nodes(&(0..functions).map(part).collect::<Vec<_>>(), most)?;
-        let cells = (0..baseline.strata()).flat_map(|own| times.iter().map(move |&time| (own, time)));
+        let cells =
+            (0..baseline.strata()).flat_map(|own| times.iter().map(move |&time| (own, time)));
         let tables = parallel::map(cells, |(stratum, time)| {
             let slots = baseline.slots_until(stratum, time);
             if slots.clone().any(|slot| baseline.increments[slot].hazard.is_infinite()) {
@@ -46,14 +48,19 @@ impl<'a> NodeSums<'a> {
                 let place = |slot: usize| members.partition_point(|&own| (own as usize) < slot);
                 for k in place(slots.start)..place(slots.end) {
                     crate::watch::spend(nodes.len() * table.columns());
-                    let (slot, step) = (members[k] as usize, baseline.increments[members[k] as usize]);
+                    let (slot, step) =
+                        (members[k] as usize, baseline.increments[members[k] as usize]);
                     let scale = (-step.log_total).exp();
                     for (m, own) in weights.iter().enumerate() {
                         let (sums, hazard) = (table.row_mut(m), own[k] * scale * step.hazard);
-                        (0..functions).for_each(|f| sums[f] += hazard * baseline.varying.at(f, slot));
+                        (0..functions)
+                            .for_each(|f| sums[f] += hazard * baseline.varying.at(f, slot));
                         add_scaled(&mut sums[functions..], hazard, baseline.means.row(slot));
                         let variance = own[k] * scale * scale * step.variance;
-                        sums[width..].iter_mut().zip(weights).for_each(|(sum, other)| *sum += variance * other[k]);
+                        sums[width..]
+                            .iter_mut()
+                            .zip(weights)
+                            .for_each(|(sum, other)| *sum += variance * other[k]);
                     }
                 }
                 table
@@ -66,7 +73,8 @@ impl<'a> NodeSums<'a> {
     /// False, with nothing visited, if the row's risk is out of range.
     pub fn trace(&self, row: u32, errors: bool, mut visit: impl FnMut(Value)) -> bool {
         let Self { predicted, pieces, tables, times } = self;
-        let (functions, dimensions) = (predicted.baseline.varying.count(), predicted.baseline.dimensions());
+        let (functions, dimensions) =
+            (predicted.baseline.varying.count(), predicted.baseline.dimensions());
         let nodes = pieces.iter().flat_map(|piece| &piece.nodes);
         let mut risks: Vec<f64> = nodes.map(|&node| predicted.predictor_at(row, node)).collect();
         if risks.iter().any(|predictor| predictor.abs() > MAX_PREDICTOR) {
@@ -92,7 +100,9 @@ impl<'a> NodeSums<'a> {
             }
             visit(match tables.is_empty() {
                 true => Value { hazard: f64::INFINITY, error: f64::NAN },
-                false => Value { hazard: hazards[0], error: (variance + dot(gradient, gradient)).sqrt() },
+                false => {
+                    Value { hazard: hazards[0], error: (variance + dot(gradient, gradient)).sqrt() }
+                }
             });
         }
         true
