@@ -193,7 +193,26 @@ def cox() -> list[Scenario]:
         Scenario(
             "tt() and Firth's penalty", 200, WEIBULL, varying, {"fit.summary()": np.exp([*COEF, 0])}
         ),
+        *(_growing_effect(design) for design in DESIGNS),
     ]
+
+
+def _growing_effect(design: str) -> Scenario:
+    """Those with `z` have a clock of their own, on which its hazard ratio grows as t^0.4."""
+
+    def study(rng: np.random.Generator, size: int, effect: Any) -> pd.DataFrame:
+        data = CONSTANT(rng, size, effect, design=design)
+        power = 1 / (1 + 0.4 * data.z)
+        return data.assign(start=data.start**power, stop=data.stop**power)
+
+    def curve(time: Any, eta: Any) -> Any:
+        return exponential(time ** (1.4 if eta else 1), eta)
+
+    size, options = DESIGNS[design]
+    checks = {"fit.summary()": np.exp([COEF[0] + np.log(1.4), *COEF[1:], 0.4])}
+    checks |= of_survival("fit.survival(new)", curve, OF_NEW)
+    fit = rs.CoxPH(f"{ROWS} ~ {RIGHT} + tt(z, log)", **options).fit
+    return Scenario(f"an effect that grows, {design}", size, study, fit, checks)
 
 
 def recurrent() -> list[Scenario]:

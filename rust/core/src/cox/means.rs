@@ -1,12 +1,13 @@
 //! Each risk set in brief: the risk and the mean covariates of its survivors and of its events.
 
 use super::direct::DirectSums;
-use super::information::complete_square;
+use super::information::{Sums, complete_square};
 use super::moments::RiskSums;
 use super::ties::{Failures, SlotWeights, TieSums};
 use super::varying::LowRank;
 use super::{Cox, running};
-use crate::linalg::{Gram, Isa, Lanes, LogSum, add_scaled};
+use crate::linalg::{Gram, Isa, Lanes, LogSum, add_scaled, dot};
+use crate::newton::Evaluation;
 use crate::parallel;
 use crate::risk::RiskSum;
 
@@ -136,6 +137,50 @@ impl Means {
         means
     }
 
+    /// All terms of the likelihood but `X' diag(expected) X`, and each slot's [`RiskSet::hazards`].
+    /// `sum_events` gives what [`Cox::sum_events`] does.
+    pub(super) fn slot_terms(
+        &self,
+        cox: &Cox,
+        coefficients: &[f64],
+        slot_weights: SlotWeights,
+        sum_events: impl Fn(usize, &mut [f64]) + Sync,
+    ) -> (Sums, Vec<[f64; 2]>) {
+        let Cox { sets, chunks, varying, .. } = cox;
+        let mut hazards = vec![[0.0; 2]; sets.slots()];
+        let mut tasks: Vec<_> = chunks.iter().zip(chunks.split_slots(&mut hazards, 1)).collect();
+        let each = tasks.len().div_ceil(Gram::most_tasks(self.columns));
+        let parts = parallel::map(tasks.chunks_mut(each), |tasks| {
+            let (mut terms, mut means) = (Evaluation::zero(self.columns), Gram::new(self.columns));
+            let (mut x, mut scratch) = (Lanes::new(self.columns).zeros(), Vec::new());
+            let slots = tasks.iter_mut().flat_map(|(own, out)| own.slots.clone().zip(&mut **out));
+            for (slot, out) in slots.filter(|(slot, _)| slot_weights.factor(*slot) != 0.0) {
+                let set = self.risk_set(slot, slot_weights.failures(sets, slot));
+                sum_events(slot, &mut x);
+                let (x, count) = (&mut x[..self.columns], sets.observed_at(slot));
+                x.iter_mut().for_each(|sum| *sum /= count);
+                varying.apply(slot, x);
+                let events = (set.failures.weight, dot(x, coefficients), &*x);
+                terms.loglik += set.add_events([events].into_iter(), &mut terms.score);
+                set.add_squared_means(&mut means, &mut scratch);
+                *out = set.hazards();
+            }
+            terms.information -= means.finish();
+            Sums::exact(terms)
+        });
+        (parts.into_iter().fold(Sums::zero(self.columns), Sums::plus), hazards)
+    }
+
+    /// From each part's risk, followed by that times its covariates.
+    pub(super) fn set_sums(&mut self, slot: usize, survivors: &[f64], failing: &[f64]) {
+        self.set(slot, [survivors[0].ln(), failing[0].ln()], &survivors[1..], &failing[1..]);
+        let (size, columns) = (self.size(), self.columns);
+        let means = self.values[slot * size..][2..size].chunks_exact_mut(columns);
+        for (mean, risk) in means.zip([survivors[0], failing[0]]).filter(|(_, risk)| *risk > 0.0) {
+            mean.iter_mut().for_each(|sum| *sum /= risk);
+        }
+    }
+
     fn size(&self) -> usize {
         2 * (self.columns + 1)
     }
@@ -164,7 +209,7 @@ impl Means {
     }
 
     pub(super) fn risk_set(&self, slot: usize, failures: Failures) -> RiskSet<'_> {
-        self.risk_set_with(slot, failures, |risk| failures.sums(Isa::PORTABLE, risk))
+        self.risk_set_with(slot, failures, |risk| failures.quick_sums(risk))
     }
 
     pub(super) fn risk_set_with(
@@ -196,9 +241,7 @@ impl<'a> RiskSet<'a> {
         failing: &'a [f64],
         failures: Failures,
     ) -> Self {
-        Self::with(log_risks, survivors, failing, failures, |risk| {
-            failures.sums(Isa::PORTABLE, risk)
-        })
+        Self::with(log_risks, survivors, failing, failures, |risk| failures.quick_sums(risk))
     }
 
     fn with(
@@ -283,7 +326,10 @@ impl<'a> RiskSet<'a> {
                 *score += weight * (x - mean);
             }
         }
-        self.failures.add_logs(Isa::PORTABLE, self.risk, &mut logs);
+        Isa::run(
+            #[inline(always)]
+            |isa| self.failures.add_logs(isa, self.risk, &mut logs),
+        );
         loglik - logs.value()
     }
 }

@@ -4,6 +4,7 @@
 //! and watches for the cancellation that can ruin them. `log_sum_exp` never subtracts. Covariates
 //! that change with time mix several running sums in `varying`, or take each risk set afresh in `direct`.
 
+mod by_exit;
 mod concordance;
 mod covariates;
 mod direct;
@@ -41,7 +42,7 @@ pub use varying::TimeFunctions;
 
 use crate::Result;
 use crate::error::require;
-use crate::linalg::{CodedMatrix, Lanes, RowMatrix, add_scaled, dot};
+use crate::linalg::{CACHED_ROWS, CodedMatrix, Lanes, RowMatrix, add_scaled, dot};
 use crate::newton::Evaluation;
 use crate::parallel;
 use crate::risk::{Chunks, Grid, Nested, RiskSets, Rows};
@@ -163,8 +164,17 @@ impl Cox {
             (Ties::Discrete | Ties::Marginal, _) => {
                 self.evaluate_exactly(coefficients, slot_weights)
             }
-            (Ties::Breslow | Ties::Efron, _) => RiskSums::new(self, coefficients, slot_weights)
-                .evaluate(coefficients, slot_weights, None),
+            (Ties::Breslow | Ties::Efron, _) => self
+                .sums_by_exit()
+                .then(|| self.evaluate_by_exit(coefficients, slot_weights))
+                .flatten()
+                .unwrap_or_else(|| {
+                    RiskSums::new(self, coefficients, slot_weights).evaluate(
+                        coefficients,
+                        slot_weights,
+                        None,
+                    )
+                }),
         };
         full.leading(self.size)
     }
@@ -231,6 +241,17 @@ impl Cox {
         factors[..self.covariates.columns()].fill(1.0);
         self.varying.apply(slot, &mut factors);
         factors
+    }
+
+    /// Sets the padded `sum` to that of a slot's events, as they count, before any function of time.
+    fn sum_events(&self, slot: usize, sum: &mut [f64]) {
+        let (events, mut observed) = (self.sets.events(slot), [0.0; CACHED_ROWS]);
+        sum.fill(0.0);
+        for piece in parallel::pieces(events.len(), CACHED_ROWS) {
+            let rows = events.start + piece.start..events.start + piece.end;
+            self.sets.observed(rows.clone(), &mut observed);
+            self.covariates.add_rows(rows, &observed, sum);
+        }
     }
 
     fn nested(&self) -> &Nested {

@@ -9,7 +9,7 @@ use super::moments::RiskSums;
 use super::stored::Stored;
 use super::ties::SlotWeights;
 use super::{Cox, Ties, running};
-use crate::linalg::{Isa, Lanes, Matrix, RowMatrix, leading, prefetch, vectorised};
+use crate::linalg::{Lanes, Matrix, RowMatrix, leading, prefetch, vectorised};
 use crate::parallel;
 use crate::risk::{Clusters, Span, SpreadRows};
 
@@ -248,10 +248,7 @@ impl<'a> Tables<'a> {
                         sums.map(move |(left, own)| of_survivors * left + of_failing * own)
                     };
                     let failures = state.slot_weights.failures(sets, slot);
-                    let sums = Isa::run(
-                        #[inline(always)]
-                        |isa| failures.sums(isa, state.sums[slot]),
-                    );
+                    let sums = failures.quick_sums(state.sums[slot]);
                     let ([plain, mixed, own], place) = (sums.squares, slot - chunk.slots.start);
                     let out = &mut means[place * columns..][..columns];
                     out.iter_mut().zip(mix(plain, mixed)).for_each(|(out, mean)| *out = mean);

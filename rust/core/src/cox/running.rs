@@ -89,7 +89,7 @@ impl<'a> State<'a> {
         let Cox { sets, chunks, covariates, .. } = cox;
         let mut risk = vec![0.0; sets.rows()];
         let weigh =
-            |rows, risk: &mut [f64]| score_rows(cox, rows, coefficients, slot_weights, risk);
+            |rows, risk: &mut [f64]| score_rows(cox, rows, coefficients, Some(slot_weights), risk);
         let (carried, event_predictors) = sets.coded_carries(chunks, covariates, &mut risk, weigh);
         if event_predictors.is_nan() {
             return None;
@@ -162,14 +162,7 @@ impl<'a> State<'a> {
     /// The hazard that a survivor of risk 1 meets at `slot`, without a difference of totals.
     #[inline(always)]
     pub fn hazard_at(&self, slot: usize) -> f64 {
-        let (failures, risk) = (self.slot_weights.failures(&self.cox.sets, slot), self.sums[slot]);
-        if !failures.is_split() {
-            return failures.weight / risk.total();
-        }
-        Isa::run(
-            #[inline(always)]
-            |isa| failures.sums(isa, risk).hazard,
-        )
+        self.slot_weights.failures(&self.cox.sets, slot).quick_sums(self.sums[slot]).hazard
     }
 
     /// Writes the weighted number of events expected of each of `rows`.
@@ -178,13 +171,13 @@ impl<'a> State<'a> {
     }
 }
 
-/// Fills `risk` for some rows. Returns the sum of the events' linear predictors, or NaN if any
-/// predictor is out of range.
+/// Fills `risk` for some rows. Returns NaN if any predictor is out of range, and otherwise with
+/// `slot_weights` the sum of the events' linear predictors.
 pub fn score_rows(
     cox: &Cox,
     rows: Range<usize>,
     coefficients: &[f64],
-    slot_weights: SlotWeights,
+    slot_weights: Option<SlotWeights>,
     risk: &mut [f64],
 ) -> f64 {
     let Cox { sets, covariates, .. } = cox;
@@ -192,9 +185,12 @@ pub fn score_rows(
     Isa::run(
         #[inline(always)]
         |isa| {
-            let mut observed = [0.0; CACHED_ROWS];
-            slot_weights.observed(sets, rows.clone(), &mut observed);
-            let event_predictors = isa.dot(risk, &observed);
+            let mut event_predictors = 0.0;
+            if let Some(slot_weights) = slot_weights {
+                let mut observed = [0.0; CACHED_ROWS];
+                slot_weights.observed(sets, rows.clone(), &mut observed);
+                event_predictors = isa.dot(risk, &observed);
+            }
             let outside = crate::GUARDED
                 && risk.iter().filter(|value| value.abs() <= MAX_PREDICTOR).count() < risk.len();
             exponentiate(risk, 0.0);

@@ -140,6 +140,18 @@ impl Failures {
         TieSums { hazard: total(0), own_hazard: total(1), squares: [total(2), total(3), total(4)] }
     }
 
+    /// [`Self::sums`], for code outside [`Isa::run`].
+    #[inline(always)]
+    pub fn quick_sums(self, risk: RiskSum) -> TieSums {
+        if !self.is_split() {
+            return self.sums(Isa::PORTABLE, risk);
+        }
+        Isa::run(
+            #[inline(always)]
+            |isa| self.sums(isa, risk),
+        )
+    }
+
     /// Adds the weighted logarithms of the denominators to `logs`.
     #[inline(always)]
     pub fn add_logs(self, isa: Isa, risk: RiskSum, logs: &mut LogSum) {

@@ -13,8 +13,8 @@ use super::running::{Hazard, State};
 use super::stored::Stored;
 use super::ties::{SlotWeights, Ties};
 use crate::linalg::{
-    CACHED_ROWS, Gram, Lanes, Matrix, Piece, Points, RowMatrix, add_scaled, dot, exponentiate,
-    skeleton, vectorised,
+    CACHED_ROWS, Lanes, Matrix, Piece, Points, RowMatrix, add_scaled, exponentiate, skeleton,
+    vectorised,
 };
 use crate::newton::Evaluation;
 use crate::parallel::{self, BLOCK};
@@ -186,35 +186,11 @@ impl<'a> LowRank<'a> {
 
     /// `None` where the information has lost too many digits.
     pub fn evaluate(&self, slot_weights: SlotWeights) -> Option<Evaluation> {
-        let Cox { sets, chunks, covariates, varying, .. } = self.cox;
-        let columns = covariates.columns();
-        // At each slot, the hazard that a survivor of risk 1 meets, and what less a failing row does.
-        let mut hazards = vec![[0.0; 2]; sets.slots()];
-        let all: Vec<_> = chunks.iter().zip(chunks.split_slots(&mut hazards, 1)).collect();
-        let (mut all, each) = (all, chunks.iter().len().div_ceil(Gram::most_tasks(columns)));
-        let parts = parallel::map(all.chunks_mut(each), |tasks| {
-            let (mut terms, mut means) = (Evaluation::zero(columns), Gram::new(columns));
-            let (mut x, mut scratch) = (Vec::new(), Vec::new());
-            let slots = tasks.iter_mut().flat_map(|(own, out)| own.slots.clone().zip(&mut **out));
-            for (slot, out) in slots.filter(|(slot, _)| slot_weights.factor(*slot) != 0.0) {
-                let set = self.means.risk_set(slot, slot_weights.failures(sets, slot));
-                x.clear();
-                x.resize(columns, 0.0);
-                for at in sets.events(slot) {
-                    let share = sets.weight(at) * sets.mark(at) / set.failures.weight;
-                    add_scaled(&mut x, share * slot_weights.factor(slot), &covariates.row(at));
-                }
-                varying.apply(slot, &mut x);
-                let events = (set.failures.weight, dot(&x, self.coefficients), &x);
-                terms.loglik += set.add_events([events].into_iter(), &mut terms.score);
-                set.add_squared_means(&mut means, &mut scratch);
-                *out = set.hazards();
-            }
-            terms.information -= means.finish();
-            Sums::exact(terms)
-        });
-        let rows = Sums::of_rows(self.second_moments(&hazards));
-        parts.into_iter().fold(rows, Sums::plus).if_accurate(self.cox.size)
+        let (terms, hazards) =
+            self.means.slot_terms(self.cox, self.coefficients, slot_weights, |slot, out| {
+                self.cox.sum_events(slot, out)
+            });
+        Sums::of_rows(self.second_moments(&hazards)).plus(terms).if_accurate(self.cox.size)
     }
 
     /// `X' diag(expected) X`, in which each pair of functions has expected events of its own.

@@ -144,6 +144,16 @@ impl CodedMatrix {
         }
     }
 
+    /// Adds some `rows`, each times its weight, to the padded `total`.
+    pub fn add_rows(&self, rows: Range<usize>, weights: &[f64], total: &mut [f64]) {
+        match self.has_factors() {
+            true => rows.zip(weights).for_each(|(row, &weight)| self.scatter(total, weight, row)),
+            false => {
+                self.dense().add_rows(&RowSet::Range(rows.clone()), rows.start, weights, total)
+            }
+        }
+    }
+
     /// Sets `out` to the products of the rows from `first` on with the padded `coefficients`.
     pub fn multiply(&self, first: usize, coefficients: &[f64], out: &mut [f64]) {
         if !self.has_factors() {

@@ -140,6 +140,14 @@ impl Gram {
         }
     }
 
+    /// Moves the lower triangle to `out`, row by row, and begins again.
+    pub fn take_triangle(&mut self, out: &mut [f64]) {
+        self.flush();
+        let rows = self.total.chunks_exact(self.width).take(self.columns).enumerate();
+        rows.for_each(|(i, row)| out[i * (i + 1) / 2..][..=i].copy_from_slice(&row[..=i]));
+        self.total.fill(0.0);
+    }
+
     pub fn finish(mut self) -> Matrix {
         self.flush();
         let Self { columns, width, total, .. } = self;
@@ -181,7 +189,7 @@ impl WithSimd for Block<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(mut self, simd: S) {
-        let columns = self.table.columns.min(self.first + self.total.len() / self.width);
+        let columns = self.table.columns.min(self.first + self.total.len() / self.width.max(1));
         let mut row = self.first;
         while row < columns {
             row += match columns - row {

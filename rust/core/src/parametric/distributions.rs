@@ -5,6 +5,7 @@ use std::f64::consts::{FRAC_1_SQRT_2, TAU};
 use super::censoring::{Lifetime, Time};
 use super::jet::Jet;
 use super::quadrature::gauss_legendre;
+use super::tails::Tails;
 
 /// The distribution of `W` in `log T = location + scale W`.
 pub trait Standard<const N: usize> {
@@ -106,13 +107,14 @@ impl<const N: usize> Standard<N> for Normal {
 /// Prentice's form of the log of a gamma variable, of shape `1 / q^2`. It is the normal at `q = 0`
 /// and the extreme value at `q = 1`, and is smooth in `q` throughout.
 #[derive(Clone, Copy)]
-pub struct LogGamma<const N: usize> {
+pub struct LogGamma<'a, const N: usize> {
     q: Jet<N>,
     log_constant: Jet<N>,
+    tails: Option<&'a Tails>,
 }
 
-impl<const N: usize> LogGamma<N> {
-    pub fn new(q: Jet<N>) -> Self {
+impl<'a, const N: usize> LogGamma<'a, N> {
+    pub fn new(q: Jet<N>, tails: Option<&'a Tails>) -> Self {
         // What Stirling's formula leaves of the log gamma function, raising the shape until its series holds.
         let (mut inverse, mut remainder) = (q * q, Jet::constant(0.0));
         while inverse.value > 0.05 && inverse.value.is_finite() {
@@ -123,18 +125,13 @@ impl<const N: usize> LogGamma<N> {
         let terms = [1.0 / 1188.0, -1.0 / 1680.0, 1.0 / 1260.0, -1.0 / 360.0, 1.0 / 12.0];
         let series =
             terms.into_iter().fold(Jet::constant(0.0), |sum, term| sum * inverse * inverse + term);
-        Self { q, log_constant: -(remainder + series * inverse) - 0.5 * TAU.ln() }
-    }
-}
-
-impl<const N: usize> Standard<N> for LogGamma<N> {
-    fn log_density(&self, w: Jet<N>) -> Jet<N> {
-        self.log_constant - w * w * (self.q * w).exp_remainder(2)
+        Self { q, log_constant: -(remainder + series * inverse) - 0.5 * TAU.ln(), tails }
     }
 
-    /// The tail away from the mode is integrated outwards, in panels short enough for the density
-    /// to be nearly polynomial. Unlike the usual series, that costs no more as `q` nears zero.
-    fn log_tail(&self, w: Jet<N>, upper: bool) -> Jet<N> {
+    /// The log of the tail away from the mode, over the density. It is integrated outwards, in panels
+    /// short enough for the density to be nearly polynomial. Unlike the usual series, that costs no
+    /// more as `q` nears zero.
+    fn log_mills_ratio(&self, w: Jet<N>) -> Jet<N> {
         let (q, direction, top) = (self.q.value, 1f64.copysign(w.value), self.log_density(w));
         let (mut sum, mut distance, mut fall) = (Jet::constant(0.0), 0.0, 0.0);
         while fall < 40.0 && top.value > -1e6 {
@@ -155,8 +152,20 @@ impl<const N: usize> Standard<N> for LogGamma<N> {
         } else {
             Jet::constant(direction) / (w * (self.q * w).exp_remainder(1))
         };
-        let tail = top + sum.ln();
-        if upper == (direction > 0.0) { tail } else { tail.log_complement() }
+        sum.ln()
+    }
+}
+
+impl<const N: usize> Standard<N> for LogGamma<'_, N> {
+    fn log_density(&self, w: Jet<N>) -> Jet<N> {
+        self.log_constant - w * w * (self.q * w).exp_remainder(2)
+    }
+
+    fn log_tail(&self, w: Jet<N>, upper: bool) -> Jet<N> {
+        let exact = |w, q| LogGamma::new(q, None).log_mills_ratio(w);
+        let tabulated = self.tails.and_then(|tails| tails.at((w, self.q), exact));
+        let tail = self.log_density(w) + tabulated.unwrap_or_else(|| self.log_mills_ratio(w));
+        if upper == w.value.is_sign_positive() { tail } else { tail.log_complement() }
     }
 }
 

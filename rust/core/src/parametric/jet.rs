@@ -65,21 +65,34 @@ impl<const N: usize> Jet<N> {
         relative.through(value, -chance, -chance)
     }
 
-    /// `(e^x - 1 - .. - x^(skip - 1) / (skip - 1)!) / x^skip`, which is smooth through zero.
-    pub fn exp_remainder(self, skip: i32) -> Self {
+    /// `(e^x - 1 - .. - x^(skip - 1) / (skip - 1)!) / x^skip`, for a `skip` of 1 or 2. It is
+    /// smooth through zero.
+    pub fn exp_remainder(self, skip: usize) -> Self {
+        const INVERSE_FACTORIALS: [f64; 22] = {
+            let (mut terms, mut k) = ([1.0; 22], 2);
+            while k < 22 {
+                terms[k] = terms[k - 1] / k as f64;
+                k += 1;
+            }
+            terms
+        };
         let x = self.value;
         if x.abs() < 1.0 {
-            let factorial = |k: i32| (1..=k).map(f64::from).product::<f64>();
-            let (mut coefficient, mut sums) = (factorial(19 + skip).recip(), [0.0; 3]);
-            for power in (0..20).rev() {
+            let mut sums = [0.0; 3];
+            for coefficient in INVERSE_FACTORIALS[skip..][..20].iter().rev() {
                 sums =
                     [sums[0] * x + coefficient, sums[1] * x + sums[0], sums[2] * x + 2.0 * sums[1]];
-                coefficient *= f64::from(power + skip);
             }
             return self.through(sums[0], sums[1], sums[2]);
         }
-        let first = (self.exp() - 1.0) / self;
-        if skip == 1 { first } else { (first - 1.0) / self }
+        // `x` times each remainder is the one before less a constant, which gives its derivatives too.
+        let mut found = [x.exp(); 3];
+        for _ in 0..skip {
+            let value = (found[0] - 1.0) / x;
+            let slope = (found[1] - value) / x;
+            found = [value, slope, (found[2] - 2.0 * slope) / x];
+        }
+        self.through(found[0], found[1], found[2])
     }
 
     #[inline(always)]

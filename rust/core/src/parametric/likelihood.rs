@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::censoring::{Lifetime, Observation, Time};
 use super::piecewise::Bands;
+use super::tails::Tails;
 use super::{Distribution, with_distribution};
 use crate::cox::Likelihood;
 use crate::error::{Result, require};
@@ -234,6 +235,7 @@ impl Parametric {
     /// Each row's share of the score, without its weight.
     pub fn score_residuals(&self, parameters: &[f64]) -> RowMatrix {
         let (size, own) = (self.coefficients, &parameters[self.coefficients..]);
+        let tails = Tails::for_rows(self.ticks.len());
         let mut scores = RowMatrix::zeros(self.ticks.len(), self.size());
         let outputs = parallel::split(
             scores.rows_from_mut(0),
@@ -247,6 +249,7 @@ impl Parametric {
             with_distribution!(
                 &self.distribution,
                 own,
+                Some(&tails),
                 |lifetime| rows.for_each(|((row, predictor), out)| {
                     let gradient = self.observation(row).loglik(&lifetime(predictor)).gradient;
                     add_scaled(&mut out[..size], gradient[0], self.covariates.row(row));
@@ -271,7 +274,7 @@ impl Parametric {
     /// Each row's cumulative hazard from its entry to its exit, or for an event in an interval,
     /// the mean of that over the interval.
     pub fn expected_events(&self, parameters: &[f64]) -> Vec<f64> {
-        let own = &parameters[self.coefficients..];
+        let (own, tails) = (&parameters[self.coefficients..], Tails::for_rows(self.ticks.len()));
         let expected = |row: usize, hazard: &mut dyn FnMut(Time) -> f64| {
             let seen = self.observation(row);
             let mut hazard = |time: Time| if time.plain > 0.0 { hazard(time) } else { 0.0 };
@@ -284,6 +287,7 @@ impl Parametric {
             with_distribution!(
                 &self.distribution,
                 own,
+                Some(&tails),
                 |lifetime| rows
                     .map(|(row, predictor)| expected(row, &mut |time| -lifetime(predictor)
                         .log_survival(time)
@@ -312,11 +316,12 @@ impl Likelihood for Parametric {
     }
 
     fn evaluate(&self, parameters: &[f64]) -> Evaluation {
-        let own = &parameters[self.coefficients..];
+        let (own, tails) = (&parameters[self.coefficients..], Tails::for_rows(self.ticks.len()));
         let pieces = parallel::map(self.tasks(), |rows| {
             with_distribution!(
                 &self.distribution,
                 own,
+                Some(&tails),
                 |lifetime| self.sum_rows(parameters, rows, lifetime),
                 |cuts| { self.sum_bands(parameters, rows, &Bands::new(cuts, own)) }
             )

@@ -10,6 +10,7 @@ mod likelihood;
 mod piecewise;
 mod predict;
 mod quadrature;
+mod tails;
 
 pub use likelihood::{Outcomes, Parametric};
 pub use predict::{Forecast, Quantity};
@@ -46,9 +47,9 @@ impl Distribution {
 }
 
 /// Evaluates `$body` with `$lifetime` as a function from a linear predictor to its [`censoring::Lifetime`],
-/// or `$piecewise` with the `$cuts`.
+/// or `$piecewise` with the `$cuts`. Any `$tails` must serve these parameters alone.
 macro_rules! with_distribution {
-    ($distribution:expr, $own:expr, |$lifetime:ident| $body:expr, |$cuts:ident| $piecewise:expr) => {{
+    ($distribution:expr, $own:expr, $tails:expr, |$lifetime:ident| $body:expr, |$cuts:ident| $piecewise:expr) => {{
         use $crate::parametric::{Distribution, Time, distributions::*, jet::Jet};
         macro_rules! accelerated {
             ($size:literal, $log_scale:expr, $standard:expr) => {{
@@ -72,10 +73,14 @@ macro_rules! with_distribution {
             Distribution::Gamma => accelerated!(
                 2,
                 Jet::variable(own[0], 1),
-                LogGamma::new(Jet::variable(own[0], 1).exp())
+                LogGamma::new(Jet::variable(own[0], 1).exp(), $tails)
             ),
             Distribution::GeneralisedGamma => {
-                accelerated!(3, Jet::variable(own[0], 1), LogGamma::new(Jet::variable(own[1], 2)))
+                accelerated!(
+                    3,
+                    Jet::variable(own[0], 1),
+                    LogGamma::new(Jet::variable(own[1], 2), $tails)
+                )
             }
             Distribution::WeibullHazard(unit) => {
                 let log_shape = Jet::<2>::variable(own[0], 1);

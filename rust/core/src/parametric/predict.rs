@@ -71,6 +71,7 @@ impl Forecast {
         with_distribution!(
             &self.distribution,
             &self.own,
+            None,
             |lifetime| {
                 let found = if cumulative {
                     -lifetime(predictor).log_survival(at)

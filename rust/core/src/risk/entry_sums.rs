@@ -34,6 +34,35 @@ impl Places {
 }
 
 impl RiskSets {
+    /// A gather on one thread, for many that run side by side. `values(rows, out)` writes those of a
+    /// few rows. At index `slot + 1` it has the survivors, the failing, and those who enter. Late rows
+    /// are taken out in plain arithmetic, so the caller must know that this loses no digits.
+    pub fn gather_in_one_pass(
+        &self,
+        mut values: impl FnMut(Range<usize>, &mut [f64]),
+    ) -> Vec<[f64; 3]> {
+        crate::watch::spend(8 * self.rows());
+        let (mut table, mut some) = (vec![[0.0; 3]; self.slots() + 1], [0.0; CACHED_ROWS]);
+        for rows in parallel::pieces(self.rows(), CACHED_ROWS) {
+            values(rows.clone(), &mut some[..rows.len()]);
+            let (spans, events) = (&self.spans()[rows.clone()], &self.event_flags()[rows]);
+            for ((span, &event), own) in spans.iter().zip(events).zip(some) {
+                table[span.last as usize][usize::from(event)] += own;
+                table[span.before as usize + 1][2] += own;
+            }
+        }
+        // What entered at slot 0 stands for all who are at risk from the first, and is never taken out.
+        table[0] = [0.0; 3];
+        for slots in (0..self.strata()).map(|stratum| self.slots_of(stratum)) {
+            let mut at_risk = 0.0;
+            for [survivors, failing, entering] in table[1..][slots].iter_mut().rev() {
+                *survivors += at_risk;
+                at_risk = *survivors + (*failing - *entering);
+            }
+        }
+        table
+    }
+
     /// `add_rows(own, places, table)` adds each of a few rows to its place in the table. Each chunk has
     /// one of `owned`.
     pub(super) fn entry_sums<T: Copy + Default + Send + Sync, Own: Send>(

@@ -10,7 +10,6 @@ use crate::cox::moments::RiskSums;
 use crate::cox::residuals::Residuals;
 use crate::cox::running::{Hazard, score_rows};
 use crate::cox::stored::Stored;
-use crate::cox::ties::SlotWeights;
 use crate::cox::{Cox, Ties, covariates};
 use crate::linalg::{Gram, Matrix, RowMatrix, sum_matrices};
 use crate::parallel;
@@ -71,8 +70,8 @@ impl Partition {
             let [mut risks, mut expected] = [[0.0; CACHED_ROWS]; 2];
             for piece in parallel::pieces(block.len(), CACHED_ROWS) {
                 let rows = block.start + piece.start..block.start + piece.end;
-                let (risks, plain) = (&mut risks[..rows.len()], SlotWeights::plain(cox.ties));
-                if score_rows(cox, rows.clone(), &coefficients, plain, risks).is_nan() {
+                let risks = &mut risks[..rows.len()];
+                if score_rows(cox, rows.clone(), &coefficients, None, risks).is_nan() {
                     risks.fill(f64::NAN);
                 }
                 for (risk, span) in risks.iter().zip(&sets.spans()[rows.clone()]) {

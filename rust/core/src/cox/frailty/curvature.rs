@@ -1,11 +1,14 @@
 //! The information of the log frailties. It is never formed: multiplying by it is a gather and a
 //! spread, which is all that conjugate gradients need.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
+
 use super::Frailty;
 use crate::cox::moments::RiskSums;
 use crate::cox::ties::SlotWeights;
 use crate::cox::{Cox, running};
-use crate::linalg::{Isa, add_scaled, dot};
+use crate::linalg::{CACHED_ROWS, Isa, add_scaled, prefetch};
 use crate::parallel;
 use crate::risk::{Clusters, RiskSets};
 
@@ -17,6 +20,8 @@ pub struct Shared {
     /// How many independent copies each cluster stands for, and the events of one.
     pub copies: Vec<f64>,
     pub events: Vec<f64>,
+    /// Each number of events, and how many copies have it.
+    by_events: Vec<[f64; 2]>,
 }
 
 /// The partial likelihood's derivatives by the log frailties, at one point.
@@ -26,12 +31,21 @@ pub struct Curvature<'a> {
     pub sums: RiskSums<'a>,
     pub shared: &'a Shared,
     slot_weights: SlotWeights<'a>,
-    expected: Vec<f64>,
     /// For running sums, those of each slot.
     pub squares: Vec<[f64; 3]>,
     /// By cluster: the events expected, and the penalty's curvature.
     pub cluster_expected: Vec<f64>,
     penalty: Vec<f64>,
+    /// The inverse of their sum, and the sum over clusters of their product times that.
+    inverse: Vec<f64>,
+    firmness: f64,
+}
+
+pub fn quick_dot(a: &[f64], b: &[f64]) -> f64 {
+    Isa::run(
+        #[inline(always)]
+        |isa| isa.dot(a, b),
+    )
 }
 
 impl Shared {
@@ -44,7 +58,11 @@ impl Shared {
             copies[cluster as usize] = own;
             events[cluster as usize] += f64::from(sets.is_event(at)) * sets.freq(at) / own;
         }
-        Self { frailty, cluster, copies, events }
+        let mut by_events = BTreeMap::new();
+        for (events, copies) in events.iter().zip(&copies) {
+            by_events.entry(events.to_bits()).or_insert([*events, 0.0])[1] += copies;
+        }
+        Self { frailty, cluster, copies, events, by_events: by_events.into_values().collect() }
     }
 
     /// The information between each log frailty and the log variance.
@@ -52,11 +70,11 @@ impl Shared {
         self.copies
             .iter()
             .zip(log_frailties)
-            .map(|(copies, &b)| -nu * copies * self.frailty.penalty(b)[0])
+            .map(|(copies, &b)| -nu * copies * self.frailty.slope(b))
             .collect()
     }
 
-    pub fn sum(&self, values: &[f64]) -> Vec<f64> {
+    pub fn sum(&self, values: impl IntoIterator<Item = f64>) -> Vec<f64> {
         let mut sums = vec![0.0; self.copies.len()];
         self.cluster
             .iter()
@@ -72,8 +90,12 @@ impl Shared {
             return [-0.5 * nu * squares, -0.5 * squares, 0.0];
         }
         let mut sums = [0.0; 3];
-        for ((&copies, &events), b) in self.copies.iter().zip(&self.events).zip(log_frailties) {
-            let slope = b - b.exp_m1() - (events / nu).ln_1p();
+        let excess =
+            parallel::tabulate(self.copies.len(), |c| log_frailties[c] - log_frailties[c].exp_m1());
+        let slope = quick_dot(&excess, &self.copies);
+        add_scaled(&mut sums, slope, &[nu, 1.0]);
+        for &[events, copies] in &self.by_events {
+            let slope = -(events / nu).ln_1p();
             let mut own = [nu * slope + events, slope, events / (nu * (nu + events))];
             for earlier in (0..events as u64).map(|count| count as f64) {
                 own[0] += ((earlier - events) / (nu + events)).ln_1p();
@@ -111,12 +133,11 @@ impl<'a> Curvature<'a> {
         let (expected, squares) = match &sums {
             RiskSums::Running(state) => {
                 let mut expected = vec![0.0; sets.rows()];
-                state.expected(0..sets.rows(), &mut expected);
+                let outputs =
+                    parallel::blocks(sets.rows()).zip(expected.chunks_mut(parallel::BLOCK));
+                parallel::map(outputs, |(rows, out)| state.expected(rows, out));
                 let squares = parallel::tabulate(sets.slots(), |slot| {
-                    Isa::run(
-                        #[inline(always)]
-                        |isa| slot_weights.failures(sets, slot).sums(isa, state.sums[slot]).squares,
-                    )
+                    slot_weights.failures(sets, slot).quick_sums(state.sums[slot]).squares
                 });
                 (expected, squares)
             }
@@ -125,94 +146,134 @@ impl<'a> Curvature<'a> {
                 Vec::new(),
             ),
         };
-        let penalty = shared
-            .copies
-            .iter()
-            .zip(b)
-            .map(|(copies, &b)| copies * nu * shared.frailty.penalty(b)[1])
-            .collect();
-        let cluster_expected = shared.sum(&expected);
+        let penalty =
+            parallel::tabulate(b.len(), |c| shared.copies[c] * nu * shared.frailty.curvature(b[c]));
+        let cluster_expected = shared.sum(expected);
+        let inverse: Vec<f64> =
+            cluster_expected.iter().zip(&penalty).map(|(a, b)| (a + b).recip()).collect();
+        let firmness =
+            inverse.iter().zip(&cluster_expected).zip(&penalty).map(|((a, b), c)| a * b * c).sum();
         Self {
             cox,
             coefficients,
             sums,
             shared,
             slot_weights,
-            expected,
             squares,
             cluster_expected,
             penalty,
+            inverse,
+            firmness,
         }
     }
 
     pub fn score(&self, nu: f64, b: &[f64]) -> Vec<f64> {
         let Shared { frailty, copies, events, .. } = self.shared;
-        (0..copies.len())
-            .map(|c| {
-                copies[c] * (events[c] - nu * frailty.penalty(b[c])[0]) - self.cluster_expected[c]
-            })
-            .collect()
+        parallel::tabulate(copies.len(), |c| {
+            copies[c] * (events[c] - nu * frailty.slope(b[c])) - self.cluster_expected[c]
+        })
     }
 
     /// The information between each cluster's log frailty and a covariate with these `values`.
-    pub fn with_covariate(&self, value: impl Fn(usize) -> f64 + Sync + Copy) -> Vec<f64> {
-        self.shared.sum(&match &self.sums {
-            RiskSums::Running(state) => self.running_deviations(state, value),
+    pub fn with_covariate(&self, value: impl Fn(usize) -> f64) -> Vec<f64> {
+        let state = match &self.sums {
+            RiskSums::Running(state) => state,
             RiskSums::LogSumExp(state) => {
-                state.deviations(self.slot_weights, value).iter().map(|own| own[1]).collect()
+                let found = state.deviations(self.slot_weights, value);
+                return self.shared.sum(found.iter().map(|own| own[1]));
             }
-        })
+        };
+        let mut sums = vec![0.0; self.shared.copies.len()];
+        let mut expected = [0.0; CACHED_ROWS];
+        let means = self.spread_means(state, |rows, out| {
+            out.iter_mut().zip(rows.clone()).for_each(|(out, at)| *out = value(at));
+            state.expected(rows.clone(), &mut expected);
+            for ((&cluster, own), expected) in
+                self.shared.cluster[rows].iter().zip(out).zip(expected)
+            {
+                sums[cluster as usize] += expected * *own;
+            }
+        });
+        self.subtract(state, &means, &mut sums);
+        sums
     }
 
-    fn running_deviations(
+    /// At each index of a span: the running total of hazard times the risk-set mean of some `values`, and
+    /// that total for a row that fails there.
+    fn spread_means(
         &self,
         state: &running::State,
-        value: impl Fn(usize) -> f64 + Sync + Copy,
-    ) -> Vec<f64> {
-        let (Cox { sets, chunks, .. }, risk) = (self.cox, &state.risk[..]);
-        let sums =
-            sets.gather(chunks, &parallel::tabulate(risk.len(), move |at| risk[at] * value(at)));
-        let mix = |slot: usize, first: usize| {
-            self.squares[slot][first] * sums[slot].survivors
-                + self.squares[slot][first + 1] * sums[slot].failing
-        };
-        let (spread, expected) = (&sets.spread(|slot| mix(slot, 0)), &self.expected[..]);
-        let efron_correction = &parallel::tabulate(sets.slots() + 1, |k| {
-            k.checked_sub(1).map_or(0.0, |k| mix(k, 0) - mix(k, 1))
-        })[..];
-        let (spans, events) = (sets.spans(), sets.event_flags());
-        parallel::tabulate(risk.len(), move |at| {
-            let own = efron_correction[spans[at].last as usize * usize::from(events[at])];
-            expected[at] * value(at) - risk[at] * (spread.over(spans[at]) - own)
-        })
+        mut values: impl FnMut(Range<usize>, &mut [f64]),
+    ) -> Vec<[f64; 3]> {
+        let sets = &self.cox.sets;
+        let mut table = sets.gather_in_one_pass(|rows, out| {
+            values(rows.clone(), out);
+            out.iter_mut().zip(&state.risk[rows]).for_each(|(out, risk)| *out *= risk);
+        });
+        for slots in (0..sets.strata()).map(|stratum| sets.slots_of(stratum)) {
+            let mut total = 0.0;
+            for (own, [plain, mixed, least]) in
+                table[1..][slots.clone()].iter_mut().zip(&self.squares[slots])
+            {
+                let [survivors, failing, _] = *own;
+                own[1] = total + mixed * survivors + least * failing;
+                total += plain * survivors + mixed * failing;
+                own[0] = total;
+            }
+        }
+        table
+    }
+
+    fn subtract(&self, state: &running::State, means: &[[f64; 3]], sums: &mut [f64]) {
+        let sets = &self.cox.sets;
+        let (clusters, mut terms) = (&self.shared.cluster, [0.0; CACHED_ROWS]);
+        for rows in parallel::pieces(sets.rows(), CACHED_ROWS) {
+            let own = sets.spans()[rows.clone()].iter().zip(&sets.event_flags()[rows.clone()]);
+            for ((term, (span, &event)), &cluster) in
+                terms.iter_mut().zip(own).zip(&clusters[rows.clone()])
+            {
+                prefetch(sums.as_ptr().wrapping_add(cluster as usize));
+                *term =
+                    means[span.last as usize][usize::from(event)] - means[span.before as usize][0];
+            }
+            for ((&cluster, risk), term) in
+                clusters[rows.clone()].iter().zip(&state.risk[rows]).zip(terms)
+            {
+                sums[cluster as usize] -= risk * term;
+            }
+        }
     }
 
     pub fn times(&self, vector: &[f64]) -> Vec<f64> {
-        let cluster = &self.shared.cluster[..];
-        let mut product = self.with_covariate(move |at| vector[cluster[at] as usize]);
+        let value = |at: usize| vector[self.shared.cluster[at] as usize];
+        let RiskSums::Running(state) = &self.sums else {
+            let terms = self.with_covariate(value).into_iter().zip(vector).zip(&self.penalty);
+            return terms.map(|((own, x), penalty)| own + penalty * x).collect();
+        };
+        let diagonal = self.cluster_expected.iter().zip(&self.penalty);
+        let mut product: Vec<f64> = diagonal.zip(vector).map(|((a, b), x)| (a + b) * x).collect();
+        let means = self.spread_means(state, |rows, out| {
+            let clusters = &self.shared.cluster[rows];
+            out.iter_mut().zip(clusters).for_each(|(out, &own)| *out = vector[own as usize]);
+        });
+        self.subtract(state, &means, &mut product);
         product
-            .iter_mut()
-            .zip(vector)
-            .zip(&self.penalty)
-            .for_each(|((out, x), penalty)| *out += penalty * x);
-        product
+    }
+
+    /// Solves as if all clusters had their events at the same times, which is close. That leaves the
+    /// diagonal less one square, and gets the slowest direction, of raising every frailty alike, right.
+    pub fn roughly_solved(&self, right: &[f64]) -> Vec<f64> {
+        let mut solution: Vec<f64> = right.iter().zip(&self.inverse).map(|(a, b)| a * b).collect();
+        let common = quick_dot(&solution, &self.cluster_expected) / self.firmness;
+        let shares = self.cluster_expected.iter().zip(&self.inverse);
+        solution.iter_mut().zip(shares).for_each(|(own, (a, b))| *own += common * a * b);
+        solution
     }
 
     /// Improves `solution` by conjugate gradients, until the residual's squared length is at most
     /// `tolerance` times that of `right`. Returns the residual.
     pub fn solve(&self, right: &[f64], solution: &mut [f64], tolerance: f64) -> Vec<f64> {
-        // Raising every frailty alike leaves the partial likelihood as it is, so that direction,
-        // which is by far the slowest, is solved outright.
-        let total_penalty: f64 = self.penalty.iter().sum();
-        let scaled = |residual: &[f64]| -> Vec<f64> {
-            let common = residual.iter().sum::<f64>() / total_penalty;
-            let diagonal = self.cluster_expected.iter().zip(&self.penalty);
-            residual
-                .iter()
-                .zip(diagonal)
-                .map(|(r, (expected, penalty))| r / (expected + penalty) + common)
-                .collect()
-        };
+        let (scaled, dot) = (|own: &[f64]| self.roughly_solved(own), quick_dot);
         let mut residual = right.to_vec();
         if solution.iter().any(|&x| x != 0.0) {
             add_scaled(&mut residual, -1.0, &self.times(solution));

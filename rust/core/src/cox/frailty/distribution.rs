@@ -11,13 +11,23 @@ pub enum Frailty {
 }
 
 impl Frailty {
-    /// The first two derivatives of minus the log density of a log frailty, times the variance.
+    /// The derivative of minus the log density of a log frailty, times the variance.
     #[inline(always)]
-    pub(super) fn penalty(self, log_frailty: f64) -> [f64; 2] {
-        match self {
-            Self::Gamma => [log_frailty.exp_m1(), log_frailty.exp()],
-            Self::LogNormal => [log_frailty, 1.0],
-        }
+    pub(super) fn slope(self, log_frailty: f64) -> f64 {
+        if self == Self::Gamma { log_frailty.exp_m1() } else { log_frailty }
+    }
+
+    /// The derivative of [`Self::slope`].
+    #[inline(always)]
+    pub(super) fn curvature(self, log_frailty: f64) -> f64 {
+        if self == Self::Gamma { log_frailty.exp() } else { 1.0 }
+    }
+
+    /// How far a log frailty moves for Newton's `step`. Alone, a gamma one would then be at its mode.
+    /// The curvature changes by a factor of e over a distance of 1, so none goes much further.
+    #[inline(always)]
+    pub(super) fn damped(self, step: f64) -> f64 {
+        if self == Self::Gamma { step.clamp(-0.9, 9.0).ln_1p() } else { step.clamp(-1.0, 1.0) }
     }
 
     /// The cumulative hazard with the frailty integrated out, and its derivatives by the `hazard` at

@@ -18,15 +18,18 @@ pub use uncertainty::FrailtyTerms;
 use super::ties::SlotWeights;
 use super::{Cox, Likelihood, Options};
 use crate::error::{Result, require};
-use crate::linalg::{Cholesky, Matrix, add_scaled, column, dot};
+use crate::linalg::{Cholesky, Matrix, add_scaled, column};
 use crate::newton::{self, Evaluation, Maximum, Settings};
 use crate::parallel;
 use crate::risk::Clusters;
-use curvature::{Curvature, Shared};
+use curvature::{Curvature, Shared, quick_dot as dot};
 use laplace::Laplace;
 
 /// The distance in the log variance over which the determinant is differenced.
 const STEP: f64 = 5e-4;
+/// Relative errors in the information.
+const ROUGH: f64 = 1e-4;
+const FINE: f64 = 1e-11;
 
 pub struct Frailties {
     pub frailty: Frailty,
@@ -48,6 +51,7 @@ pub struct FrailtyFit {
 struct Marginal<'a> {
     cox: &'a mut Cox,
     shared: Shared,
+    /// The model's own. Empty if all are zero.
     offsets: Vec<f64>,
     log_frailties: Vec<f64>,
     /// How the log frailties fall as each parameter rises, at `parameters`. It gives the next
@@ -63,15 +67,22 @@ struct Marginal<'a> {
 impl Marginal<'_> {
     fn set_offsets(&mut self, log_frailties: &[f64]) {
         let column = self.cox.covariates.dense_columns().len() - 1;
-        for (position, (offset, &cluster)) in
-            self.offsets.iter().zip(&self.shared.cluster).enumerate()
-        {
-            self.cox.covariates.stored_mut().row_mut(position)[column] =
-                offset + log_frailties[cluster as usize];
-        }
+        let (stored, offsets, shared) =
+            (self.cox.covariates.stored_mut(), &self.offsets, &self.shared);
+        let width = stored.columns();
+        let blocks = parallel::blocks(shared.cluster.len());
+        parallel::map(
+            blocks.zip(stored.rows_from_mut(0).chunks_mut(width * parallel::BLOCK)),
+            |(block, rows)| {
+                for (at, row) in block.zip(rows.chunks_exact_mut(width)) {
+                    row[column] = offsets.get(at).unwrap_or(&0.0)
+                        + log_frailties[shared.cluster[at] as usize];
+                }
+            },
+        );
     }
 
-    fn evaluate(&mut self, parameters: &[f64]) -> Evaluation {
+    fn evaluate(&mut self, parameters: &[f64], tolerance: f64) -> Evaluation {
         let size = self.cox.size;
         let (coefficients, nu) =
             (self.cox.with_offset(&parameters[..size]), (-parameters[size]).exp());
@@ -79,11 +90,10 @@ impl Marginal<'_> {
         for ((slopes, new), old) in self.slopes.iter().zip(parameters).zip(&self.parameters) {
             add_scaled(&mut step, old - new, slopes);
         }
-        let mut b = self.log_frailties.clone();
+        let (mut b, frailty) = (self.log_frailties.clone(), self.shared.frailty);
+        b.iter_mut().zip(&step).for_each(|(b, step)| *b += step.clamp(-1.0, 1.0));
         for _ in 0..200 {
             crate::watch::checkpoint();
-            // The curvature changes by a factor of e over a step of 1, so no step goes further.
-            b.iter_mut().zip(&step).for_each(|(b, step)| *b += step.clamp(-1.0, 1.0));
             self.set_offsets(&b);
             let curvature = Curvature::new(self.cox, &self.shared, &coefficients, nu, &b);
             let score = curvature.score(nu, &b);
@@ -93,19 +103,23 @@ impl Marginal<'_> {
             step.fill(0.0);
             curvature.solve(&score, &mut step, 1e-4);
             if dot(&score, &step) > 1e-11 {
+                b = parallel::tabulate(b.len(), |c| b[c] + frailty.damped(step[c]));
                 continue;
             }
-            let mut slopes = self.slopes.clone();
-            let mut found = profile(&curvature, nu, &b, &score, &mut slopes);
+            let mut slopes = std::mem::take(&mut self.slopes);
+            let mut found = profile(&curvature, nu, &b, &score, &mut slopes, tolerance);
+            drop(curvature);
             if self.laplace.is_some() && found.is_finite() {
                 add_scaled(&mut step, 1.0, &b);
                 self.add_determinant(&mut found, parameters, &step, &slopes);
             }
+            self.slopes = slopes;
             if !found.is_finite() {
+                self.slopes.iter_mut().for_each(|own| own.fill(0.0));
                 break;
             }
             bound_step(&mut found);
-            (self.log_frailties, self.slopes, self.parameters) = (b, slopes, parameters.to_vec());
+            (self.log_frailties, self.parameters) = (b, parameters.to_vec());
             return found;
         }
         Evaluation { loglik: f64::NAN, ..Evaluation::zero(size + 1) }
@@ -151,13 +165,15 @@ impl Marginal<'_> {
     }
 }
 
-/// The derivatives by the parameters, with the log frailties at their maximum.
+/// The derivatives by the parameters, with the log frailties at their maximum. The information has
+/// a relative error of about `tolerance`.
 fn profile(
     curvature: &Curvature,
     nu: f64,
     b: &[f64],
     score: &[f64],
     slopes: &mut [Vec<f64>],
+    tolerance: f64,
 ) -> Evaluation {
     let Curvature { cox, coefficients, sums, shared, .. } = curvature;
     let size = cox.size;
@@ -169,18 +185,20 @@ fn profile(
     (0..size)
         .for_each(|j| (found.information[(j, size)], found.information[(size, j)]) = (0.0, 0.0));
     found.information[(size, size)] = -nu * (nu * second + slope);
-    let solved = parallel::map(slopes.iter_mut().enumerate(), |(j, slopes)| {
-        let cross = match j < size {
-            true => curvature.with_covariate(cox.covariates.column(j)),
-            false => shared.with_variance(nu, b),
-        };
-        let residual = curvature.solve(&cross, slopes, 1e-11);
-        (cross, residual)
+    let mut crosses = parallel::map(0..=size, |j| match j < size {
+        true => curvature.with_covariate(cox.covariates.column(j)),
+        false => shared.with_variance(nu, b),
     });
     // With the residuals added, the error is of second order in that of the slopes.
-    let explained =
-        |i: usize, j: usize| dot(&solved[i].0, &slopes[j]) + dot(&slopes[i], &solved[j].1);
-    found.information -= Matrix::from_fn(size + 1, size + 1, |i, j| explained(i.max(j), i.min(j)));
+    parallel::map(slopes.iter_mut().zip(&mut crosses), |(slopes, cross)| {
+        let residual = curvature.solve(cross, slopes, tolerance);
+        add_scaled(cross, 1.0, &residual);
+    });
+    let products = parallel::map(&*slopes, |own| {
+        crosses.iter().map(|cross| dot(own, cross)).collect::<Vec<_>>()
+    });
+    found.information -=
+        Matrix::from_fn(size + 1, size + 1, |i, j| 0.5 * (products[i][j] + products[j][i]));
     found.score.iter_mut().zip(&*slopes).for_each(|(own, slopes)| *own -= dot(slopes, score));
     found
 }
@@ -239,7 +257,10 @@ impl Cox {
         }
         let first = if laplace.is_some() { (excess / scale).ln_1p() } else { excess / scale };
         let parameters = [&plain.parameters[..], &[first.min(5.0).ln()]].concat();
-        let offsets = (0..sets.rows()).map(self.covariates.column(size)).collect();
+        let mut offsets: Vec<f64> = (0..sets.rows()).map(self.covariates.column(size)).collect();
+        if offsets.iter().all(|&offset| offset == 0.0) {
+            offsets = Vec::new();
+        }
         let slopes = vec![zeros.clone(); size + 1];
         let mut marginal = Marginal {
             cox: self,
@@ -252,7 +273,8 @@ impl Cox {
             laplace,
             secant: None,
         };
-        let at_start = marginal.evaluate(&parameters);
+        // The first information only has to give a good step.
+        let at_start = marginal.evaluate(&parameters, ROUGH);
         let settings = Settings {
             free: &[free, &[size]].concat(),
             max_iterations: options.max_iterations,
@@ -262,9 +284,9 @@ impl Cox {
             concave: true,
         };
         let mut maximum =
-            newton::maximise(|at| marginal.evaluate(at), parameters, at_start, settings)?;
-        if marginal.parameters != maximum.parameters {
-            marginal.evaluate(&maximum.parameters);
+            newton::maximise(|at| marginal.evaluate(at, FINE), parameters, at_start, settings)?;
+        if marginal.parameters != maximum.parameters || maximum.iterations == 0 {
+            maximum.evaluation = marginal.evaluate(&maximum.parameters, FINE);
         }
         let variance = maximum.parameters.pop().map_or(0.0, f64::exp);
         maximum.evaluation = maximum.evaluation.leading(size);

@@ -55,7 +55,7 @@ impl Cox {
                 (0..count).map(move |piece| end(piece)..end(piece + 1))
             });
             rights.extend(parallel::map(ranges, |slots| {
-                shared.sum(&self.risk_shares(&means, &predictor, slots))
+                shared.sum(self.risk_shares(&means, &predictor, slots))
             }));
         }
         let solved = parallel::map(&rights, |right| {

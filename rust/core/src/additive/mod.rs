@@ -1,5 +1,7 @@
 //! Aalen's additive hazards model: at each event time, least squares over the risk set.
 
+mod robust;
+
 use crate::Result;
 use crate::linalg::{
     Cholesky, Compensated, Gram, Lanes, Matrix, REDUNDANT, RowMatrix, add_scaled, column, dot,
@@ -7,6 +9,7 @@ use crate::linalg::{
 use crate::risk::{Clusters, Grid, RiskSets, Rows};
 use crate::table::{Column, pack_with_intercept};
 use crate::watch::{self, Pass};
+use robust::{Robust, Step};
 
 /// The intercept comes first, and is for covariates of zero.
 pub struct Additive {
@@ -24,7 +27,7 @@ pub struct Additive {
 }
 
 /// Without `clusters` the variances sum the squares of the events' increments. With them they are
-/// sandwiches, which visit every row of every risk set. Without an `intercept`, `centres` must be
+/// sandwiches. Without an `intercept`, `centres` must be
 /// zero, and the first coefficient is not estimable.
 pub fn fit(
     rows: &Rows,
@@ -60,9 +63,7 @@ pub fn fit(
     let (mut total, mut squares, mut score, mut used) =
         (vec![0.0; size], vec![0.0; size], vec![0.0; size], Vec::new());
     let (mut gram, mut weighted) = (Gram::new(size), lanes.zeros());
-    // For each cluster, its influence on the cumulative coefficients and then on the score.
-    let mut influence =
-        RowMatrix::zeros(clusters.map_or(0, |clusters| clusters.count(&sets)), 2 * size);
+    let mut robust = clusters.map(|own| Robust::new(&sets, own, &covariates, &estimable));
     let mut peaks = vec![0.0f64; size];
     let pass = Pass::new(slots);
     for slot in 0..slots {
@@ -77,7 +78,7 @@ pub fn fit(
         let factor = Cholesky::new(&matrix, &estimable, 1e-9);
         used.push(factor.kept().len() == estimable.len());
         if used[slot] {
-            let mut inverse = factor.inverse();
+            let inverse = factor.inverse();
             let mut weights: Vec<f64> = (0..size).map(|j| inverse[(j, j)]).collect();
             let intercept: Vec<f64> =
                 (0..size).map(|j| dot(column(&inverse, j), &at_zero)).collect();
@@ -90,26 +91,20 @@ pub fn fit(
             sets.events(slot)
                 .for_each(|position| add_scaled(&mut events, sets.weight(position), row(position)));
             let centred_step = factor.solve(&events);
-            inverse.column_mut(0).copy_from_slice(&intercept);
-            let effect = |x: &[f64], j: usize| dot(column(&inverse, j), x);
+            let mut effects = inverse.clone();
+            effects.column_mut(0).copy_from_slice(&intercept);
+            let effect = |x: &[f64], j: usize| dot(column(&effects, j), x);
             for j in 0..size {
                 total[j] += effect(&events, j);
                 score[j] += weights[j] * effect(&events, j);
             }
-            if let Some(clusters) = clusters {
-                for position in sets.members(0, slot) {
-                    watch::spend(size * size);
-                    let residual = f64::from(position < sets.events(slot).end)
-                        - dot(row(position), &centred_step);
-                    let own = influence.row_mut(clusters.of(&sets, position));
-                    for j in 0..size {
-                        let moved =
-                            clusters.scale(&sets, position) * residual * effect(row(position), j);
-                        squares[j] += moved * (2.0 * own[j] + moved);
-                        own[j] += moved;
-                        own[size + j] += weights[j] * moved;
-                    }
-                }
+            if let Some(robust) = &mut robust {
+                let (products, increments) = (&matrix, &centred_step[..]);
+                let (inverse, effects, weights) = (&inverse, &effects, &weights[..]);
+                robust.add(
+                    &Step { slot, products, increments, inverse, effects, weights },
+                    &mut squares,
+                );
             } else {
                 for position in sets.events(slot) {
                     let repeats = sets.weight(position).powi(2) / sets.freq(position);
@@ -120,22 +115,14 @@ pub fn fit(
                     gram.push(lanes, repeats, &weighted);
                 }
             }
+        } else if let Some(robust) = &mut robust {
+            robust.skip(slot);
         }
         cumulative.row_mut(slot).copy_from_slice(&total);
         variance.row_mut(slot).copy_from_slice(&squares);
         sets.leaving(0, slot).for_each(|position| change(&mut products, position, -1.0));
     }
-    for cluster in 0..clusters.map_or(0, |clusters| clusters.count(&sets)) {
-        gram.push(lanes, 1.0, &lanes.padded(&influence.row(cluster)[size..]));
-    }
+    let score_variance = robust.map_or_else(|| gram.finish(), Robust::score_variance);
     let time = crate::parallel::take(rows.times, sets.ticks());
-    Ok(Additive {
-        estimable,
-        time,
-        used,
-        cumulative,
-        variance,
-        score,
-        score_variance: gram.finish(),
-    })
+    Ok(Additive { estimable, time, used, cumulative, variance, score, score_variance })
 }
