@@ -16,6 +16,12 @@ pub(super) struct Sums {
     pub gradient: Vec<f64>,
 }
 
+impl Sums {
+    fn zero(dimensions: usize) -> Self {
+        Self { failure: 0.0, survival: 0.0, slope: 0.0, gradient: vec![0.0; dimensions] }
+    }
+}
+
 impl Predicted {
     /// The cumulative hazard, and the standard error of its logarithm.
     fn row_at_slot(&self, row: u32, slot: usize) -> (f64, f64) {
@@ -88,8 +94,7 @@ impl Predicted {
 
     pub(super) fn sums(&self, rows: &[u32], log_hazard: f64) -> Sums {
         crate::watch::spend(64 * rows.len());
-        let gradient = vec![0.0; self.baseline.dimensions()];
-        let mut sums = Sums { failure: 0.0, survival: 0.0, slope: 0.0, gradient };
+        let mut sums = Sums::zero(self.baseline.dimensions());
         for &row in rows {
             let (weight, hazard) =
                 (self.weight(row), (self.predictor(row) + log_hazard).min(700.0).exp());
@@ -155,21 +160,96 @@ impl Predicted {
         for (stratum, rows) in self.by_stratum(rows) {
             // `later` is the summed slope from this slot on, in units of this slot's cumulative hazard.
             let (mut until, mut later, mut later_log_hazard) = (tau, 0.0, f64::INFINITY);
-            for slot in baseline.slots_until(stratum, tau).rev() {
-                let log_hazard = baseline.cumulative[slot].log_hazard;
-                let width = (std::mem::replace(&mut until, baseline.time[slot])
-                    - baseline.time[slot])
-                    / total;
-                let sums = self.sums(rows, log_hazard);
-                area.estimate -= width * sums.failure;
-                if log_hazard.is_finite() {
-                    later = width * sums.slope + later * (log_hazard - later_log_hazard).exp();
-                    later_log_hazard = log_hazard;
-                    area.weights[slot] =
-                        later * (-baseline.increments[slot].log_total - log_hazard).exp();
-                    add_scaled(&mut area.gradient, width, &sums.gradient);
+            let log_hazard = |slot: usize| baseline.cumulative[slot].log_hazard;
+            let mut slots = baseline.slots_until(stratum, tau);
+            while let Some(last) = slots.clone().next_back() {
+                let below = baseline.cumulative[slots.start..last]
+                    .partition_point(|sum| sum.log_hazard <= log_hazard(last) - Panel::WIDTH);
+                let run = slots.start + below..slots.end;
+                slots.end = run.start;
+                let mut panel = (rows.len() > 4 && run.len() > 2 * NODES)
+                    .then(|| Panel::new(log_hazard(last), |node| self.sums(rows, node)));
+                for slot in run.rev() {
+                    let log_hazard = log_hazard(slot);
+                    let width = (std::mem::replace(&mut until, baseline.time[slot])
+                        - baseline.time[slot])
+                        / total;
+                    let [failure, slope] = match &mut panel {
+                        Some(panel) if panel.has(log_hazard) => panel.visit(log_hazard, width),
+                        _ => {
+                            let sums = self.sums(rows, log_hazard);
+                            if log_hazard.is_finite() {
+                                add_scaled(&mut area.gradient, width, &sums.gradient);
+                            }
+                            [sums.failure, sums.slope]
+                        }
+                    };
+                    area.estimate -= width * failure;
+                    if log_hazard.is_finite() {
+                        later = width * slope + later * (log_hazard - later_log_hazard).exp();
+                        later_log_hazard = log_hazard;
+                        area.weights[slot] =
+                            later * (-baseline.increments[slot].log_total - log_hazard).exp();
+                    }
                 }
+                panel.into_iter().for_each(|panel| panel.add_gradient(&mut area.gradient));
             }
         }
+    }
+}
+
+const NODES: usize = 16;
+
+/// [`Sums`] are smooth in the log hazard, so a Chebyshev series serves all the slots in a stretch of it.
+struct Panel {
+    top: f64,
+    /// The coefficient of each polynomial.
+    series: [Sums; NODES],
+    /// Each polynomial's weighted sum over the slots visited.
+    moments: [f64; NODES],
+}
+
+impl Panel {
+    /// On this width the series is good to 1e-12.
+    const WIDTH: f64 = 1.0;
+
+    fn new(top: f64, sums_at: impl Fn(f64) -> Sums) -> Self {
+        let angle = |node: usize| std::f64::consts::PI * (node as f64 + 0.5) / NODES as f64;
+        let at_nodes: [Sums; NODES] = std::array::from_fn(|node| {
+            sums_at(top - Self::WIDTH * (1.0 - angle(node).cos()) / 2.0)
+        });
+        let series = std::array::from_fn(|degree| {
+            let mut term = Sums::zero(at_nodes[0].gradient.len());
+            let scale = if degree == 0 { 1.0 } else { 2.0 } / NODES as f64;
+            for (node, sums) in at_nodes.iter().enumerate() {
+                let weight = scale * (degree as f64 * angle(node)).cos();
+                term.failure += weight * sums.failure;
+                term.slope += weight * sums.slope;
+                add_scaled(&mut term.gradient, weight, &sums.gradient);
+            }
+            term
+        });
+        Self { top, series, moments: [0.0; NODES] }
+    }
+
+    fn has(&self, log_hazard: f64) -> bool {
+        self.top - log_hazard <= Self::WIDTH
+    }
+
+    /// The failure and the slope. The gradient there, times `weight`, is kept for the end.
+    fn visit(&mut self, log_hazard: f64, weight: f64) -> [f64; 2] {
+        let position = 1.0 - 2.0 * (self.top - log_hazard) / Self::WIDTH;
+        let (mut before, mut value, mut found) = (position, 1.0, [0.0; 2]);
+        for (term, moment) in self.series.iter().zip(&mut self.moments) {
+            found = [found[0] + value * term.failure, found[1] + value * term.slope];
+            *moment += weight * value;
+            (before, value) = (value, 2.0 * position * value - before);
+        }
+        found
+    }
+
+    fn add_gradient(&self, total: &mut [f64]) {
+        let terms = self.series.iter().zip(self.moments).filter(|(_, moment)| *moment != 0.0);
+        terms.for_each(|(term, moment)| add_scaled(total, moment, &term.gradient));
     }
 }
