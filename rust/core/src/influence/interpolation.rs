@@ -14,11 +14,32 @@ pub struct Interpolation<'a> {
 
 impl Interpolation<'_> {
     pub fn apply(&self, x: Columns, transposed: bool) -> Vec<f64> {
+        if transposed && x.count == 1 && self.terms.is_multiple_of(4) {
+            return self.sums(x.values);
+        }
         x.by_columns(
             || self.of_columns(x, 0, transposed),
             #[inline(always)]
             |column| self.of_columns(x, column, transposed),
         )
+    }
+
+    /// The transpose on one vector, four terms at a time: T(k + 4) = 2 T(4) T(k) - T(k - 4).
+    fn sums(&self, values: &[f64]) -> Vec<f64> {
+        crate::watch::spend(self.terms * self.panel.len());
+        let quads = self.terms / 4;
+        let mut series = vec![[0.0; 4]; self.panels * quads];
+        for ((&panel, &x), &own) in self.panel.iter().zip(self.position).zip(values) {
+            let second = 2.0 * x * x - 1.0;
+            let (third, fourth) = (2.0 * x * second - x, 2.0 * second * second - 1.0);
+            let (mut before, mut value) = ([fourth, third, second, x], [1.0, x, second, third]);
+            for term in &mut series[panel as usize * quads..][..quads] {
+                add(term, own, value);
+                let next = std::array::from_fn(|k| 2.0 * fourth * value[k] - before[k]);
+                (before, value) = (value, next);
+            }
+        }
+        series.into_flattened()
     }
 
     #[inline(always)]
