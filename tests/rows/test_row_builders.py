@@ -186,3 +186,21 @@ def test_check_intervals():
         [3, "missing", "i"],
     ]
     assert found[["start", "stop"]][:2].to_numpy().tolist() == [[2, 3], [10, 12]]
+
+
+@pytest.mark.parametrize("at", [4.0, 99.0])
+def test_a_result_shares_no_memory_with_its_input(at):
+    """Also where nothing is cut, so that the rows are the same."""
+    rows = pd.DataFrame({"id": [1, 2], "start": 0.0, "stop": 9.0, "event": [0, 1], "x": [0.5, 2]})
+    log = pd.DataFrame({"id": [1, 2], "t": [at, 9.0], "dose": [1.0, 2.0]})
+    kept = rows.copy(), log.copy()
+    results = (
+        rs.split(rows, [at]),
+        rs.add_covariate(rows, log, "id", "t", "dose"),
+        rs.episodes(rows, log.assign(t=min(at, 9.0)), "id", "stop", "t"),
+    )
+    given = [column.to_numpy() for table in (rows, log) for _, column in table.items()]
+    for result in results:
+        for name, column in result.items():
+            assert not any(np.shares_memory(column.to_numpy(), own) for own in given), name
+    assert rows.equals(kept[0]) and log.equals(kept[1])

@@ -1,7 +1,7 @@
 """Cutting (start, stop] rows at fixed times, or where a measurement changes."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,18 +10,20 @@ from .._data.columns import holds_numbers, labels, normalised
 from .._data.history import begins_run
 from .._data.limits import check_rows
 from .._data.outcome import censoring_codes
+from .._data.table import Table
 from .._data.text import looks_numeric, marks_censoring, may_mark_censoring, text_error
 from .._errors import DataError, name_rows, quoted, warn
 from .._progress import with_progress
-from .._types import Array, Data, Floats
+from .._types import Array, Codes, Data, Flags, Floats
 from .inputs import (
     NOTES,
     as_days,
     as_frame,
     as_list,
     complete_rows,
+    copied_rows,
     is_dated,
-    merged,
+    on_one_clock,
     own_days,
     positions_of,
     report,
@@ -35,6 +37,41 @@ class _Unsaid(int):
 
 
 _ZERO = _Unsaid(0)
+
+
+class _Pieces(NamedTuple):
+    """Each row becomes a `number` of pieces, at the `cuts` in turn from its `first` on."""
+
+    cuts: Floats
+    first: Codes
+    number: Array
+
+    @staticmethod
+    def between(cuts: Floats, first: Array, end: Array) -> "_Pieces":
+        first, count = first.astype(np.uint32, copy=False), end.astype(np.intp)
+        np.maximum(count, first, out=count)
+        count -= first
+        count += 1
+        return _Pieces(cuts, first, count)
+
+    def passed(self) -> Array:
+        """How many of the cuts precede each piece."""
+        return _runs(self.first, self.number)
+
+    def inner(self) -> tuple[Flags, Floats]:
+        """Which pieces are their row's last, and the times at which the others end."""
+        rows = np.flatnonzero(self.number > 1)
+        count = self.number[rows] - 1
+        is_last = np.ones(int(self.number.sum()), dtype=bool)
+        is_last[_runs(rows + np.cumsum(count) - count, count)] = False
+        return is_last, self.cuts[_runs(self.first[rows], count)]
+
+
+def _runs(first: Array, count: Array) -> Array:
+    """End to end, `count` whole numbers from each `first` on."""
+    runs: Array = (first - (np.cumsum(count) - count)).repeat(count)
+    runs += np.arange(len(runs))
+    return runs
 
 
 class _Cutter:
@@ -81,33 +118,39 @@ class _Cutter:
             )
         return found
 
-    def cut(self, cuts: Floats, first: Array, end: Array) -> tuple[pd.DataFrame, Array]:
-        """Cuts each row at `cuts[first:end]`. Also gives how many of `cuts` precede each piece."""
-        pieces = np.maximum(end - first, 0) + 1
-        check_rows(
-            int(pieces.sum()), self.frame.shape[1], "Cut at fewer times, or keep fewer columns."
-        )
-        source = np.arange(len(pieces)).repeat(pieces)
-        passed = np.arange(len(source)) + (first - (np.cumsum(pieces) - pieces))[source]
-        is_first = begins_run(source)
-        is_last = np.roll(is_first, -1)
-        result = self.frame.take(source).reset_index(drop=True)
-        padded = np.append(cuts, 0.0)
-        for name, own, at in zip(
-            self.names, (is_first, is_last), (padded[passed - 1], padded[passed]), strict=True
-        ):
-            if self.origin is None:
-                result[name] = np.where(
-                    own, (self.start if own is is_first else self.stop)[source], at
-                )
-            else:
-                dates = pd.Series(self.origin + pd.to_timedelta(np.round(at * 86_400e3), unit="ms"))
-                result[name] = dates.mask(own, pd.Series(normalised(result[name]).array))
+    def cut(self, pieces: _Pieces) -> pd.DataFrame:
+        advice = "Cut at fewer times, or keep fewer columns."
+        check_rows(int(pieces.number.sum()), self.frame.shape[1], advice)
+        is_last, ends = self._ends(pieces)
+        # Columns that are to be replaced only hold their places, which spares copies of them.
+        frame = self.frame.copy(deep=False)
+        for name in ends:
+            frame[name] = False
+        result = copied_rows(frame, np.arange(len(frame)).repeat(pieces.number))
+        for name, column in ends.items():
+            result[name] = column
         for name in dict.fromkeys(self.events):
             result[name] = self._blanked(result[name], is_last)
         for name in result.columns.intersection(self.notes.get("of_event", [])):
             result[name] = result[name].where(is_last)
-        return result, passed
+        return result
+
+    def _ends(self, pieces: _Pieces) -> tuple[Flags, dict[Hashable, pd.Series]]:
+        """Which pieces are their row's last, and the columns of their starts and stops."""
+        (is_last, inner), ends = pieces.inner(), {}
+        for name, times, is_own in zip(
+            self.names, (self.start, self.stop), (np.roll(is_last, 1), is_last), strict=True
+        ):
+            at = times.repeat(pieces.number)
+            at[~is_own] = inner
+            if self.origin is None:
+                ends[name] = pd.Series(at, copy=False)
+            else:
+                at[is_own] = 0
+                dates = pd.Series(self.origin + pd.to_timedelta(np.round(at * 86_400e3), unit="ms"))
+                own = normalised(self.table[name]).array.repeat(pieces.number)
+                ends[name] = dates.mask(is_own, pd.Series(own))
+        return is_last, ends
 
     def _blank(self, event: pd.Series) -> Any:
         """The column's value for no event. `censored` is not that of a terminal flag."""
@@ -187,14 +230,18 @@ def split(
     )
     if np.isnan(cuts).any():
         raise ValueError("at must have no missing times.")
-    starts, stops, cuts = merged(cutter.start, cutter.stop, cuts)
-    cuts = np.unique(cuts)
-    result, passed = cutter.cut(
-        cuts, np.searchsorted(cuts, starts, side="right"), np.searchsorted(cuts, stops)
-    )
+    result = cutter.cut(pieces := _at_fixed_times(cutter, cuts))
     if period is not None:
-        result[period] = passed + 1
+        result[period] = pieces.passed() + 1
     return result
+
+
+def _at_fixed_times(cutter: _Cutter, cuts: Floats) -> _Pieces:
+    times, (starts, stops, at) = on_one_clock(cutter.start, cutter.stop, cuts)
+    at = np.unique(at)
+    # For each time, the cuts before it.
+    earlier = np.searchsorted(at, np.arange(len(times) + 1)).astype(np.uint32)
+    return _Pieces.between(times[at], earlier[1:][starts], earlier[stops])
 
 
 @with_progress
@@ -258,6 +305,29 @@ def add_covariate(
         raise DataError(
             f"`{clash[0]}` would replace a column that the rows need. Rename it in the measurements."
         )
+    before = {
+        name: initial.get(name) if isinstance(initial, Mapping) else initial for name in names
+    }
+    values, pieces, begins = _at_changes(cutter, log.index, table, (id, time, origin), before)
+    dtypes, values = dict(values.dtypes), copied_rows(values, _in_force(pieces, begins))
+    result = cutter.cut(pieces)
+    for name in names:
+        earlier = result.get(name) if before[name] is None else before[name]
+        result[name] = _filled(values[name], earlier, dtypes[name])
+    return result
+
+
+def _in_force(pieces: _Pieces, begins: Codes) -> Array:
+    """Each piece's latest change, or -1 before its subject's first."""
+    passed = pieces.passed()
+    passed[passed == begins.repeat(pieces.number)] = 0
+    return passed - 1
+
+
+def _measured_at(
+    cutter: _Cutter, table: Table, id: Hashable, time: Hashable, origin: Hashable
+) -> tuple[Codes, Array, Floats]:
+    """Each row's subject, and each measurement's subject and time on the rows' clock."""
     subjects = labels(normalised(cutter.table[id]), str(id), ordered=False)
     who, zero = positions_of(table[id], subjects.levels, id), cutter.origin
     if zero is None and is_dated(table[time]):
@@ -269,42 +339,51 @@ def add_covariate(
         a_row = np.empty(len(subjects.levels), np.intp)
         a_row[subjects.codes] = np.arange(len(subjects.codes))
         zero = normalised(cutter.table[origin]).array.take(a_row[who])
-    at = own_days(table[time], time, zero) if len(log) else np.empty(0)
-    starts, stops, at = merged(cutter.start, cutter.stop, at)
-    report(log.index, who < 0, "measurement", f"left out, as no row has that `{id}`")
-    report(log.index, (who >= 0) & np.isnan(at), "measurement", f"left out for a missing `{time}`")
+    return subjects.codes, who, own_days(table[time], time, zero) if len(who) else np.empty(0)
+
+
+def _at_changes(
+    cutter: _Cutter,
+    index: pd.Index,
+    table: Table,
+    names: tuple[Hashable, Hashable, Hashable],
+    before: Mapping[Hashable, Any],
+) -> tuple[pd.DataFrame, _Pieces, Codes]:
+    """The values from each change on, the pieces, and the first change of each row's subject.
+
+    `names` are those of the id, the time and the origin.
+    """
+    id, time, _ = names
+    subject, who, at = _measured_at(cutter, table, *names)
+    times, (starts, stops, ticks) = on_one_clock(cutter.start, cutter.stop, at)
+    report(index, who < 0, "measurement", f"left out, as no row has that `{id}`")
+    report(index, (who >= 0) & np.isnan(at), "measurement", f"left out for a missing `{time}`")
     used = np.flatnonzero((who >= 0) & ~np.isnan(at))
-    start_keys, stop_keys, keys = sort_keys(
-        (subjects.codes, starts), (subjects.codes, stops), (who[used], at[used])
-    )
-    order = np.argsort(keys, kind="stable")
-    used, keys = used[order], keys[order]
-    values: pd.DataFrame = pd.DataFrame({name: table[name].array.take(used) for name in names})
-    changes = _changes(values, who[used], keys, used, log.index)
-    values, used, keys = values.groupby(who[used]).ffill()[changes], used[changes], keys[changes]
-    before = {
-        name: initial.get(name) if isinstance(initial, Mapping) else initial for name in names
-    }
+    used = used[np.argsort(sort_keys(who[used], ticks[used]), kind="stable")]
+    who, ticks = who[used], ticks[used]
+    values: pd.DataFrame = pd.DataFrame({name: table[name].array.take(used) for name in before})
+    carried, keys = values.groupby(who).ffill(), sort_keys(who, ticks)
+    changes = _changes(values, carried, who, keys, used, index)
     if all(value is not None for value in before.values()):
-        as_before = [(values[n].isin([before[n]]) | values[n].isna()).to_numpy() for n in names]
-        changes = ~(begins_run(who[used]) & np.logical_and.reduce(as_before))
-        values, used, keys = values[changes], used[changes], keys[changes]
-
-    first, end = np.searchsorted(keys, start_keys, side="right"), np.searchsorted(keys, stop_keys)
-    result, passed = cutter.cut(at[used], first, end)
-    owner = subjects.codes.repeat(np.maximum(end - first, 0) + 1)
-    latest = np.where(np.append(who[used], -1)[passed - 1] == owner, passed - 1, -1)
-    for name in names:
-        column = values[name].reset_index(drop=True).reindex(latest).reset_index(drop=True)
-        result[name] = _filled(
-            column, result.get(name) if before[name] is None else before[name], values[name].dtype
-        )
-    return result
+        as_before = [(own.isin([before[n]]) | own.isna()).to_numpy() for n, own in carried.items()]
+        changes[changes] = ~(begins_run(who[changes]) & np.logical_and.reduce(as_before)[changes])
+    keys = keys[changes]
+    first = np.searchsorted(keys, sort_keys(subject, starts), side="right")
+    end = np.searchsorted(keys, sort_keys(subject, stops))
+    counts = np.bincount(who[changes], minlength=int(subject.max(initial=0)) + 1)
+    begins = (np.cumsum(counts) - counts).astype(np.uint32)[subject]
+    return carried[changes], _Pieces.between(times[ticks[changes]], first, end), begins
 
 
-def _changes(values: pd.DataFrame, who: Array, keys: Array, used: Array, index: pd.Index) -> Array:
-    """Which of the ordered measurements alter a value. Of several at one time, the last counts."""
-    carried = values.groupby(who).ffill()
+def _changes(
+    values: pd.DataFrame,
+    carried: pd.DataFrame,
+    who: Array,
+    keys: Array,
+    used: Array,
+    index: pd.Index,
+) -> Flags:
+    """Which of the ordered measurements alter a `carried` value. Of several at one time, the last counts."""
     codes = np.column_stack([pd.factorize(column)[0] for _, column in carried.items()])
     is_last_at_time = np.roll(begins_run(keys), -1)
     overruled = ~is_last_at_time & (

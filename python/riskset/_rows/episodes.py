@@ -1,7 +1,7 @@
 """From a table of subjects and a log of events to (start, stop] rows."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,17 @@ from pandas.api.types import is_hashable
 from .._data.columns import holds_numbers, normalised
 from .._data.history import begins_run, run_starts
 from .._data.limits import check_rows
+from .._data.table import Table
 from .._errors import DataError, check_choice, listing, name_rows, quoted
 from .._progress import with_progress
-from .._types import Data
+from .._types import Array, Data, Floats
 from .inputs import (
     NOTES,
     as_frame,
     complete_rows,
+    copied_rows,
     is_dated,
-    merged,
+    on_one_clock,
     own_days,
     positions_of,
     report,
@@ -108,33 +110,71 @@ def episodes(
                 f"`{end}` holds dates. Give `entry`, a column of the dates that time counts from."
             )
         origin = normalised(by_subject[entry]).array
+    sizes = [name for name in log if name not in (id, time, duration) and holds_numbers(log[name])]
+    stops = _stops(by_subject, by_event, ids, origin, (id, end, time, entry, duration))
+    built, source, owner = _at_risk(stops, people.index, log.index, keep_end, count, sizes)
+    first, last = stops.first, stops.last
+    # The copies below are most of the memory, and can have that of these.
+    del stops
+    of_subject = copied_rows(people, owner)
+    if terminal is not None:
+        of_subject[terminal] = _on_last_rows(
+            by_subject[terminal], terminal, owner, built["stop"] == last[owner], first < last
+        )
+    of_event = copied_rows(log.drop(columns=id), source)
+    return _joined(id, built, of_subject, of_event, entry if origin is not None else None, terminal)
+
+
+class _Stops(NamedTuple):
+    """The events and the ends of follow-up, by subject and time."""
+
+    # The row of the log, or -1 for an end.
+    source: Array
+    owner: Array
+    stop: Floats
+    # When the event's episode is over.
+    over: Floats
+    # For each subject, when follow-up begins and ends.
+    first: Floats
+    last: Floats
+
+
+def _stops(
+    by_subject: Table, by_event: Table, ids: pd.Index, origin: Any, names: Sequence[Hashable]
+) -> _Stops:
+    """Those that cannot be used are reported."""
+    id, end, time, entry, duration = names
+    subjects, events = by_subject[id].index, by_event[id].index
     who = positions_of(by_event[id], ids, id)
     first = np.zeros(len(ids)) if entry is None else own_days(by_subject[entry], entry, origin)
     last = own_days(by_subject[end], end, origin)
     at = (
         own_days(by_event[time], time, None if origin is None else origin.take(who))
-        if len(log)
+        if len(events)
         else np.empty(0)
     )
-    lasts = np.zeros(len(log)) if duration is None else own_days(by_event[duration], duration, None)
+    lasts = (
+        np.zeros(len(events)) if duration is None else own_days(by_event[duration], duration, None)
+    )
     if (bad := ~(lasts >= 0) & ~np.isnan(at)).any():
         raise DataError(
-            f"`{duration}` is negative or missing in {name_rows(log.index, bad)}. Fill it in; for an "
+            f"`{duration}` is negative or missing in {name_rows(events, bad)}. Fill it in; for an "
             "episode that has not ended, any duration past the end of follow-up will do."
         )
-    first, last, at, over = merged(first, last, at, at + lasts)
+    times, ticks = on_one_clock(first, last, at, at + lasts)
+    first, last, at, over = (times[own] for own in ticks)
     if (bad := first > last).any():
         raise DataError(
-            f"`{end}` is before the entry in {name_rows(people.index, bad)}. Correct those rows."
+            f"`{end}` is before the entry in {name_rows(subjects, bad)}. Correct those rows."
         )
     followed = first < last
-    report(people.index, np.isnan(first + last), "subject", "left out for a missing entry or end")
-    report(people.index, first == last, "subject", "left out for having no follow-up")
+    report(subjects, np.isnan(first + last), "subject", "left out for a missing entry or end")
+    report(subjects, first == last, "subject", "left out for having no follow-up")
     usable = (who >= 0) & np.append(followed, False)[who]
-    report(log.index, ~usable, "event", f"left out, as no subject with follow-up has that `{id}`")
-    report(log.index, usable & np.isnan(at), "event", f"left out for a missing `{time}`")
+    report(events, ~usable, "event", f"left out, as no subject with follow-up has that `{id}`")
+    report(events, usable & np.isnan(at), "event", f"left out for a missing `{time}`")
     report(
-        log.index,
+        events,
         late := usable & (at > np.append(last, 0)[who]),
         "event",
         "left out for being after the end of follow-up",
@@ -146,8 +186,22 @@ def episodes(
     source = np.concatenate([logged, np.full(len(everyone), -1)])
     owner = np.concatenate([who[logged], everyone])
     stop, over = (np.concatenate([times[logged], last[everyone]]) for times in (at, over))
-    order = np.argsort(sort_keys((owner, stop))[0], kind="stable")
-    source, owner, stop, over = source[order], owner[order], stop[order], over[order]
+    order = np.argsort(
+        sort_keys(owner, np.append(ticks[2][logged], ticks[1][everyone])), kind="stable"
+    )
+    return _Stops(source[order], owner[order], stop[order], over[order], first, last)
+
+
+def _at_risk(
+    stops: _Stops,
+    subjects: pd.Index,
+    events: pd.Index,
+    keep_end: bool,
+    count: Hashable,
+    sizes: Sequence[Hashable],
+) -> tuple[dict[Hashable, np.ndarray], Array, Array]:
+    """The new columns, with each row's event and subject. `sizes` are the log's columns of numbers."""
+    source, owner, stop, over, first, last = stops
     free_from = pd.Series(over).groupby(owner).cummax().to_numpy()
     start = np.maximum(first[owner], np.where(begins_run(owner), -np.inf, np.roll(free_from, 1)))
     at_risk, is_event = start < stop, source >= 0
@@ -163,18 +217,17 @@ def episodes(
         ),
     ]:
         report(
-            log.index,
-            np.isin(np.arange(len(log)), source[is_event & ~at_risk & lost]),
+            events,
+            np.isin(np.arange(len(events)), source[is_event & ~at_risk & lost]),
             "event",
             why,
         )
-    sizes = [name for name in log if name not in (id, time, duration) and holds_numbers(log[name])]
     if sizes:
         why = f"counted in `{count}`, with the values of {quoted(sizes)} lost. For a total, sum those first"
-        report(log.index, np.isin(np.arange(len(log)), source[is_counted & ~at_risk]), "event", why)
+        report(events, np.isin(np.arange(len(events)), source[is_counted & ~at_risk]), "event", why)
     # By the log's rows. The last, which is 0, serves the rows that have no event.
-    counts = np.bincount(source[holder[is_counted]], minlength=len(log) + 1)
-    last_at_risk = np.full(len(ids), np.nan)
+    counts = np.bincount(source[holder[is_counted]], minlength=len(events) + 1)
+    last_at_risk = np.full(len(first), np.nan)
     np.fmax.at(last_at_risk, owner[at_risk], stop[at_risk])
     kept = np.flatnonzero(at_risk)
     if keep_end:
@@ -182,8 +235,8 @@ def episodes(
         start = np.where(closes, stop, start)
         kept = np.flatnonzero(at_risk | closes)
     else:
-        never = followed & np.isnan(last_at_risk)
-        report(people.index, never, "subject", "left out for never being at risk")
+        never = (first < last) & np.isnan(last_at_risk)
+        report(subjects, never, "subject", "left out for never being at risk")
     source, owner, start, stop = source[kept], owner[kept], start[kept], stop[kept]
     episode = np.arange(len(owner)) - run_starts(begins_run(owner)) + 1
     if keep_end:
@@ -198,13 +251,7 @@ def episodes(
     )
     if count is not None:
         built[count] = counts[source]
-    of_subject = people.take(owner).reset_index(drop=True)
-    if terminal is not None:
-        of_subject[terminal] = _on_last_rows(
-            by_subject[terminal], terminal, owner, stop == last[owner], followed
-        )
-    of_event = log.drop(columns=id).reset_index(drop=True).reindex(source).reset_index(drop=True)
-    return _joined(id, built, of_subject, of_event, entry if origin is not None else None, terminal)
+    return built, source, owner
 
 
 def _on_last_rows(
@@ -249,7 +296,7 @@ def _joined(
         renames.append(names)
     parts = [
         of_subject[[id]],
-        pd.DataFrame(built),
+        pd.DataFrame(built, copy=False),
         of_subject.drop(columns=id).rename(columns=renames[0]),
     ]
     rows = pd.concat([*parts, of_event.rename(columns=renames[1])], axis=1)

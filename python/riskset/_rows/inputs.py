@@ -11,7 +11,7 @@ from .._data.columns import normalised, numbers
 from .._data.grouping import places_among
 from .._data.table import Table
 from .._errors import DataError, counted, listing, name_rows, quoted, warn
-from .._types import Array, Data, Flags, Floats
+from .._types import Array, Codes, Data, Flags, Floats
 
 # Where `episodes` notes, in `DataFrame.attrs`, which of its columns are the origin and the events.
 NOTES = "riskset"
@@ -41,7 +41,10 @@ def is_dated(column: pd.Series) -> bool:
 
 
 def as_days(column: pd.Series, name: Hashable, origin: Any = None) -> Floats:
-    """Numbers as they are, durations in days, and dates in days since `origin`. Missing is NaN."""
+    """Numbers as they are, durations in days, and dates in days since `origin`. Missing is NaN.
+
+    It may be a view of the user's column.
+    """
     column = normalised(column, name)
     if is_dated(column) != (origin is not None):
         kinds = ("dates", "numbers") if origin is None else ("numbers", "dates")
@@ -55,7 +58,7 @@ def as_days(column: pd.Series, name: Hashable, origin: Any = None) -> Floats:
             raise DataError(
                 f"`{name}` and the other dates differ in having a time zone. Make them alike."
             ) from None
-    values = numbers(column, str(name)).astype(np.float64)
+    values = numbers(column, str(name)).astype(np.float64, copy=False)
     if (infinite := np.isinf(values)).any():
         raise DataError(
             f"`{name}` is infinite ({listing(np.unique(values[infinite]))}) in "
@@ -82,23 +85,49 @@ def positions_of(ids: pd.Series, among: pd.Index, name: Hashable) -> Array:
     return found
 
 
-def merged(*parts: Floats) -> list[Floats]:
-    """The times with near-equal ones made equal across all parts. NaN stays NaN."""
+def on_one_clock(*parts: Floats) -> tuple[Floats, list[Codes]]:
+    """The times in order, with near-equal ones as one and then NaN, and each part's places among them."""
     pooled = np.concatenate(parts)
     known = ~np.isnan(pooled)
-    if known.any():
-        times, _, ticks = _core.timeline(None, pooled[known], TOLERANCE)
-        pooled[known] = times[ticks]
-    return np.split(pooled, np.cumsum([len(part) for part in parts[:-1]]))
+    if not known.any():
+        times, ticks = np.empty(0), np.zeros(len(pooled), np.uint32)
+    elif known.all():
+        times, _, ticks = _core.timeline(None, pooled, TOLERANCE)
+    else:
+        times, _, own = _core.timeline(None, pooled[known], TOLERANCE)
+        ticks = np.full(len(pooled), len(times), np.uint32)
+        ticks[known] = own
+    return np.append(times, np.nan), np.split(ticks, np.cumsum([len(own) for own in parts[:-1]]))
 
 
-def sort_keys(*parts: tuple[Array, Floats]) -> list[Array]:
-    """For pairs of subject and time, integers that order as those pairs do across all parts."""
-    subjects, times = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    ticks = _core.timeline(None, times, 0.0)[2] if len(times) else np.empty(0, np.uint32)
-    return np.split(
-        subjects.astype(np.int64) << 32 | ticks, np.cumsum([len(part[0]) for part in parts[:-1]])
-    )
+def merged(*parts: Floats) -> list[Floats]:
+    """The times with near-equal ones made equal across all parts. NaN stays NaN."""
+    times, ticks = on_one_clock(*parts)
+    return [times[own] for own in ticks]
+
+
+def sort_keys(subject: Array, ticks: Codes) -> Array:
+    """Integers that order as the pairs of subject and time do."""
+    keys = subject.astype(np.int64)
+    keys <<= 32
+    keys |= ticks
+    return keys
+
+
+def copied_rows(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
+    """Numbered afresh. The row -1 is all missing."""
+    numbered = frame.copy(deep=False)
+    if rows.min(initial=0) < 0:
+        numbered.index = pd.RangeIndex(len(frame))
+        taken = numbered.reindex(rows)
+    else:
+        # The index is taken too, so it is made the smallest that there is.
+        numbered.index = pd.Index(np.zeros(len(frame), dtype=bool))
+        taken = numbered.take(rows)
+    taken.index = pd.RangeIndex(len(rows))
+    # pandas hands back the same arrays when it is asked for every row in order.
+    is_same = len(rows) == len(frame) and np.array_equal(rows, np.arange(len(rows)))
+    return taken.copy() if is_same else taken
 
 
 def report(index: pd.Index, rows: Flags, noun: str, what: str) -> None:
