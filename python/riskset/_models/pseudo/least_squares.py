@@ -1,6 +1,6 @@
 """Least squares on the scale of a link, with an intercept for each time."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,9 +35,10 @@ class Link(NamedTuple):
 
     def bend(self, linear: Floats) -> Floats | float:
         """The second derivative of the mean over the first."""
-        risk = np.exp(np.minimum(linear, 300))
-        bends = {"identity": 0.0, "log": 1.0, "logit": (1 - risk) / (1 + risk), "cloglog": 1 - risk}
-        return cast(Floats, bends[self.name])
+        if self.name in ("identity", "log"):
+            return float(self.name == "log")
+        risk: Floats = np.exp(np.minimum(linear, 300))
+        return (1 - risk) / (1 + risk) if self.name == "logit" else 1 - risk
 
 
 class LeastSquares(NamedTuple):
@@ -65,7 +66,11 @@ class LeastSquares(NamedTuple):
     def scores(self, coef: Floats) -> Floats:
         """A row for each subject, without its weight."""
         by_time = np.multiply(*self._residuals(coef))
-        return np.vstack([by_time, self.covariates * by_time.sum(axis=0)]).T
+        times = len(by_time)
+        scores = np.empty((len(self.weight), times + len(self.covariates)))
+        scores[:, :times] = by_time.T
+        np.multiply(self.covariates.T, by_time.sum(axis=0)[:, None], out=scores[:, times:])
+        return scores
 
     def _products(self, weights: Floats) -> Floats:
         """Of the design, with a weight for each time and subject."""

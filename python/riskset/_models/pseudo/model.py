@@ -17,7 +17,6 @@ from ..._data.read import Covariates, Reader
 from ..._data.sample import Sample
 from ..._data.varying import tt_parts
 from ..._errors import DataError, FormulaError, check_choice, check_count, listing, show, warn
-from ..._inference.influence import Units
 from ..._inference.pseudo_values import pseudo_values
 from ..._inference.standardized import Population
 from ..._inference.wald import Coefficients
@@ -213,9 +212,9 @@ class PseudoRegression(Model):
         """Least squares on the log scale leans on the subjects with the highest means."""
         if (self.estimand, self.link) != ("mean", "log") or sample.rows.freq is not None:
             return
-        squares = influence[:, influence.any(axis=0)] ** 2
-        shares = squares / squares.sum(axis=0)
-        if (count := 1 / (shares**2).sum(axis=0).max(initial=1e-9)) < _FEW_THAT_COUNT:
+        squares = (own**2 for own in influence.T if own.any())
+        leverage = max((np.sum((own / own.sum()) ** 2) for own in squares), default=0.0)
+        if (count := 1 / max(leverage, 1e-9)) < _FEW_THAT_COUNT:
             warn(
                 f"A standard error rests on about {count:.0f} subjects or clusters with many events, so "
                 'it is likely too small. Use link="identity", or GhoshLin for ratios of means.'
@@ -258,8 +257,7 @@ class PseudoRegression(Model):
             raise DataError(
                 "The sum of squares overflows. Rescale the covariates, and check any offset."
             ) from None
-        scores = squares.scores(maximum["coef"])
-        totals = Units.of(sample.clusters, sample.rows).of_rows(first).T(scores)
+        totals = population.noise.T(squares.scores(maximum["coef"]))
         intercepts = (
             [f"Intercept[{show(time)}]" for time in self.times] if count > 1 else ["Intercept"]
         )
