@@ -1,5 +1,6 @@
 """Columns as people have them become numbers or labels."""
 
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,7 @@ NATIVE = frozenset(map(np.dtype, ["float64", "int64", "bool", "int32", "int8"]))
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 # What pandas reads for a zero in a SAS transport file.
 _TRANSPORT_ZERO = 16.0**-65
+_MANY_LEVELS = 100_000
 
 
 def normalised(column: pd.Series, name: Any = None) -> pd.Series:
@@ -186,6 +188,9 @@ def labels(column: pd.Series, name: str, ordered: bool = True) -> Labels:
         raise DataError(
             f"`{name}` holds lists or other containers. Give each row one value."
         ) from None
+    if len(levels) > _MANY_LEVELS and getattr(column.dtype, "storage", None) == "pyarrow":
+        # Arrow would keep the memory of its hash table, which is several times that of the labels.
+        sys.modules["pyarrow"].default_memory_pool().release_unused()
     if not ordered:
         return Labels(found.astype(np.uint32), levels)
     order = _sorting(levels)
