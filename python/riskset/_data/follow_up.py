@@ -232,7 +232,8 @@ def repeats(sample: Sample) -> bool:
     keys = sample.subjects.codes[event].astype(np.int64)
     if entered is not None:
         keys = keys * len(entered.levels) + entered.codes[event]
-    return not pd.Index(keys).is_unique
+    keys.sort()
+    return bool((keys[1:] == keys[:-1]).any())
 
 
 def are_continued(rows: Rows) -> bool:

@@ -171,12 +171,14 @@ class Sample:
         index = placement.index[rows if placement.kept is None else placement.kept[rows]]
         # Copies of a row are not independent of each other.
         codes = rows.astype(np.uint32) if clusters.codes is None else clusters.codes[rows]
+        are_subjects = subjects is not None and subjects.codes is clusters.codes
         return replace(
             self,
             rows=self.rows.take(rows),
             strata=self.strata.take(rows),
             groups=self.groups.take(rows),
-            subjects=subjects and Labels(subjects.codes[rows], subjects.levels),
+            subjects=subjects
+            and Labels(codes if are_subjects else subjects.codes[rows], subjects.levels),
             clusters=clusters._replace(codes=codes),
             cluster_labels=self.unit_labels(),
             placement=Placement(index),

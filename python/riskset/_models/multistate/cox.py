@@ -5,6 +5,7 @@ See "Multi-state models" in docs/methods.md.
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
@@ -137,31 +138,53 @@ class MultiStateCox(CoxModel, StateOptions):
             raise DataError(
                 f"No row has the transition {show(unknown[0])}. Those in the data are {listing(pairs)}."
             )
-        clocked, positions = self._clocked(histories, sample), sample.placement.positions()
-        transitions, likelihoods = {}, []
-        for pair, (origin, target) in pairs.items():
-            own, covariates = read[self._side(pair)]
-            at_risk = np.flatnonzero(states.occupied == origin)
-            among_own = at_risk
-            if len(own) != len(sample):
-                among_own = np.searchsorted(own.placement.positions(), positions[at_risk])
-            event = sample.rows.event & (states.entered == target)
-            part = replace(clocked, rows=clocked.rows._replace(event=event)).take(at_risk)
-            strata = own.strata.take(among_own)
-            part = replace(part, rows=part.rows.within(strata), strata=strata)
-            formula = f"{self._request.formula.left} ~ {self._side(pair)}"
-            transitions[pair] = Transition(origin, target, formula, covariates.coder, [])
-            covariates = covariates.take(among_own)
-            cohort = MemoryCohort(part, self._request.is_robust, covariates.levels())
-            likelihoods.append(self._likelihood(cohort, covariates))
+        transitions, likelihoods = self._likelihoods(histories, sample, states, pairs, read)
         elsewhere = {}
         for side, (own, covariates) in read.items():
             formula = f"{self._request.formula.left} ~ {side}"
-            origins = [step.origin for step in transitions.values() if step.formula == formula]
-            if origins and not (is_held := np.isin(states.occupied, origins)).all():
-                first = sample.first_rows()
+            is_held = np.zeros(len(states.labels), dtype=bool)
+            is_held[[step.origin for step in transitions.values() if step.formula == formula]] = (
+                True
+            )
+            if is_held.any() and not (is_held := is_held[states.occupied]).all():
+                first, positions = sample.first_rows(), sample.placement.positions()
                 elsewhere[formula] = _copied(own, covariates, first[~is_held[first]], positions)
         return self._maximised_together(sample, states, transitions, likelihoods, elsewhere)
+
+    def _likelihoods(
+        self,
+        histories: Sample,
+        sample: Sample,
+        states: States,
+        pairs: Mapping[Pair, tuple[int, int]],
+        read: Mapping[str, tuple[Sample, Covariates]],
+    ) -> tuple[dict[Pair, Transition], list[MemoryLikelihood]]:
+        """The transitions out of one state differ in their events, and share the rest of their rows."""
+        clocked, transitions, likelihoods = self._clocked(histories, sample), {}, []
+        for origin, leaving in groupby(pairs, lambda pair: pairs[pair][0]):
+            at_risk: Array = np.flatnonzero(states.occupied == origin).astype(np.uint32)
+            shared = clocked.take(at_risk)
+            for pair in leaving:
+                (own, covariates), target, among_own = (
+                    read[self._side(pair)],
+                    pairs[pair][1],
+                    at_risk,
+                )
+                if len(own) != len(sample):
+                    positions = sample.placement.positions()[at_risk]
+                    among_own = np.searchsorted(own.placement.positions(), positions)
+                event = (sample.rows.event & (states.entered == target))[at_risk]
+                strata = own.strata.take(among_own)
+                rows = shared.rows._replace(event=event).within(strata)
+                formula = f"{self._request.formula.left} ~ {self._side(pair)}"
+                transitions[pair] = Transition(origin, target, formula, covariates.coder, [])
+                covariates, part = (
+                    covariates.take(among_own),
+                    replace(shared, rows=rows, strata=strata),
+                )
+                cohort = MemoryCohort(part, self._request.is_robust, covariates.levels())
+                likelihoods.append(self._likelihood(cohort, covariates))
+        return transitions, likelihoods
 
     def _maximised_together(
         self,
