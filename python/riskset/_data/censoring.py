@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array, Codes, Flags
+from .columns import whole_number_codes
 from .limits import check_memory
 from .sample import Rows
 
@@ -26,61 +27,86 @@ class Censoring(NamedTuple):
     terminal: Flags
     # None where the cells are the model's strata.
     copies: Copies | None = None
+    # Each row's group, until `in_cells` has made the copies. Those are too large for a fit to keep.
+    group: Array | None = None
 
-    def by_groups(self, group: Array) -> "Censoring":
+    def in_cells(self) -> "Censoring":
         """A cell gets every row of its group, and an event of no weight at each of its stratum's."""
+        if (group := self.group) is None:
+            return self
         rows, count = self.rows, int(group.max()) + 1
-        stratum = np.zeros(len(group), np.int64) if rows.stratum is None else rows.stratum
-        of_cell = np.divmod(np.unique(stratum.astype(np.int64) * count + group), count)
-        event_rows = np.flatnonzero(rows.event)
-        times = stratum[event_rows].astype(np.int64) * len(rows.times) + rows.exit[event_rows]
-        examples = event_rows[np.unique(times, return_index=True)[1]]
+        stratum = np.zeros(len(group), np.uint32) if rows.stratum is None else rows.stratum
+        of_cell = np.divmod(cells_in_use(rows, group), count)
         terminal, outlived = self._ending_groups(group, count)
         members, markers, carried = (
             _matched(own, keys[own], wanted)
             for own, keys, wanted in (
-                (np.arange(len(group)), group, of_cell[1]),
-                (examples, stratum, of_cell[0]),
+                (np.arange(len(group), dtype=np.uint32), group, of_cell[1]),
+                (_first_events(rows), stratum, of_cell[0]),
                 (outlived, group, of_cell[1]),
             )
         )
+        # The members come first, and then the markers of event times and the rows carried on.
+        marked = np.s_[len(members[0]) : len(members[0]) + len(markers[0])]
         source, cell = map(np.concatenate, zip(members, markers, carried, strict=True))
-        kind = np.arange(3).repeat([len(own[0]) for own in (members, markers, carried)])
-        is_own, copied = (kind == 0) & (stratum[source] == of_cell[0][cell]), rows.take(source)
+        copied, of_stratum = rows.unstratified().take(source), of_cell[0].astype(np.uint32)
+        is_own, terminal = stratum[source] == of_stratum[cell], terminal[source]
+        is_own[marked.start :] = terminal[marked.start :] = False
         # Every row needs an entry, so the clock gains a tick before all others.
-        exit_ = copied.exit.astype(np.int64) + 1
-        entry = np.choose(kind, [0 if copied.entry is None else copied.entry + 1, exit_ - 1, exit_])
+        exit_ = copied.exit + np.uint32(1)
+        entry = np.zeros_like(exit_) if copied.entry is None else copied.entry + np.uint32(1)
+        entry[marked], entry[marked.stop :] = copied.exit[marked], exit_[marked.stop :]
+        exit_[marked.stop :] = len(rows.times)
         stays = is_own & self.stays[source]
-        whole = Rows(
-            np.append(-np.inf, rows.times),
-            entry.astype(np.uint32),
-            np.where(kind == 2, len(rows.times), exit_).astype(np.uint32),
-            (kind == 1) | stays | (is_own & copied.event),
-            cell.astype(np.uint32),
-            len(of_cell[0]),
-            (kind != 1) * (1.0 if copied.weight is None else copied.weight),
-            copied.freq,
-        )
-        copies = Copies(source.astype(np.uint32), is_own, of_cell[0].astype(np.uint32))
-        return Censoring(whole, stays, (kind == 0) & terminal[source], copies)
+        event = stays | (is_own & copied.event)
+        weight = np.ones(len(source)) if copied.weight is None else copied.weight
+        event[marked], weight[marked] = True, 0
+        times = np.append(-np.inf, rows.times)
+        whole = Rows(times, entry, exit_, event, cell, len(of_stratum), weight, copied.freq)
+        return Censoring(whole, stays, terminal, Copies(source, is_own, of_stratum))
 
-    def _ending_groups(self, group: Array, count: int) -> tuple[Flags, Array]:
+    def _ending_groups(self, group: Array, count: int) -> tuple[Flags, Codes]:
         """If a group's last exits are all terminal, its curve of censoring keeps its value.
 
         So those rows are followed on to the end in its stead. Returns the other terminal rows, and those.
         """
         exit_, last = self.rows.exit, np.zeros(count, np.uint32)
         np.maximum.at(last, group, exit_)
-        is_last = (exit_ == last[group]) & (exit_ < len(self.rows.times) - 1)
-        is_outlived = is_last & (np.bincount(group, is_last & ~self.terminal, count) == 0)[group]
-        return self.terminal & ~is_outlived, np.flatnonzero(is_outlived)
+        at_end = np.flatnonzero((exit_ == last[group]) & (exit_ < len(self.rows.times) - 1))
+        others = np.bincount(group[at_end], ~self.terminal[at_end], count)
+        outlived, terminal = at_end[others[group[at_end]] == 0], self.terminal.copy()
+        terminal[outlived] = False
+        return terminal, outlived.astype(np.uint32)
 
 
-def _matched(rows: Array, keys: Array, wanted: Array) -> tuple[Array, Array]:
+def cells_in_use(rows: Rows, group: Array) -> Array:
+    """The stratum times the number of groups plus the group, in increasing order."""
+    if rows.stratum is None:
+        return whole_number_codes(group)[1]
+    return whole_number_codes(rows.stratum.astype(np.int64) * (int(group.max()) + 1) + group)[1]
+
+
+def _first_events(rows: Rows) -> Codes:
+    """The first row with an event at each time of each stratum, in order of those."""
+    events = np.flatnonzero(rows.event).astype(np.uint32)
+    keys = rows.exit[events].astype(np.int64)
+    if rows.stratum is not None:
+        keys += rows.stratum[events].astype(np.int64) * len(rows.times)
+    time, distinct = whole_number_codes(keys)
+    first = np.full(len(distinct), len(rows.event), np.uint32)
+    np.minimum.at(first, time, events)
+    return first
+
+
+def _matched(rows: Codes, keys: Array, wanted: Array) -> tuple[Codes, Codes]:
     """For each cell in turn, the `rows` that have its `wanted` key, and that cell beside each."""
-    order = np.argsort(keys, kind="stable")
-    first, end = (np.searchsorted(keys[order], wanted, side) for side in ("left", "right"))
-    sizes, what = end - first, "A curve of censoring that several strata share"
+    counts = np.bincount(keys, minlength=wanted.max() + 1)
+    sizes, what = counts[wanted], "A curve of censoring that several strata share"
     check_memory(300.0 * sizes.sum(), what, "Put the strata in `censoring_by` too.")
-    places = np.arange(sizes.sum()) + (end - np.cumsum(sizes)).repeat(sizes)
-    return rows[order[places]], np.arange(len(wanted)).repeat(sizes)
+    # NumPy sorts narrow integers in linear time.
+    found = rows[np.argsort(keys.astype(np.min_scalar_type(len(counts))), kind="stable")]
+    if not np.array_equal(wanted, np.arange(len(counts))):
+        places = (np.cumsum(counts)[wanted] - np.cumsum(sizes)).repeat(sizes)
+        places += np.arange(len(places))
+        found = found[places]
+    return found, np.arange(len(wanted), dtype=np.uint32).repeat(sizes)

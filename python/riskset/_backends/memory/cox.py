@@ -51,7 +51,8 @@ class Inputs(NamedTuple):
         columns, factors = (self.columns, ()) if is_exact else coded(self.columns)
         rows, centres = len(self.rows.exit), self.rows.strata * len(self.columns)
         check_rows(rows, len(columns) + 2 * len(factors) + centres / max(rows, 1))
-        return self._replace(columns=columns, factors=factors) if factors else self
+        own = self._replace(ipcw=self.ipcw.in_cells()) if self.ipcw else self
+        return own._replace(columns=columns, factors=factors) if factors else own
 
     @staticmethod
     def of(sample: Sample, covariates: Covariates, ties: str) -> "Inputs":

@@ -103,7 +103,7 @@ def _reciprocal(values: Floats) -> Floats:
 
 def _retained(censoring: Censoring, units: Units, slots: Slots, risk: Floats) -> Linear:
     """The risk of those who stay after a terminal event at T, with the weight p(t) / p(T)."""
-    rows, stays, terminal, copies = censoring
+    rows, stays, terminal, copies, _ = censoring.in_cells()
     deaths, steps = (Slots.of(rows.with_event(own)) for own in (terminal, terminal | rows.event))
     stratum = steps.stratum
     if copies is not None:

@@ -8,7 +8,7 @@ from pandas.api.types import is_hashable
 
 from ..._backends.memory.cohort import MemoryCohort
 from ..._backends.memory.cox import Inputs, MemoryLikelihood
-from ..._data.censoring import Censoring
+from ..._data.censoring import Censoring, cells_in_use
 from ..._data.follow_up import refuse_changes
 from ..._data.formula import Formula
 from ..._data.limits import MAX_CENSORING_GROUPS
@@ -45,17 +45,13 @@ def _grouped(request: Request, sample: Sample, censoring: Censoring) -> Censorin
     group = sample.extras.get("censoring", np.zeros(len(sample), np.uint32))
     name = ", ".join(map(str, request.censoring_by))
     refuse_changes(sample, request.id, {name: group}, "A subject has one curve of censoring")
-    pairs = (
-        group
-        if sample.rows.stratum is None
-        else group + (sample.rows.stratum.astype(np.int64) << 32)
-    )
-    if (most := np.bincount(np.unique(pairs).astype(np.int64) >> 32).max()) > MAX_CENSORING_GROUPS:
+    strata = cells_in_use(sample.rows, group) // (int(group.max()) + 1)
+    if (most := np.bincount(strata).max()) > MAX_CENSORING_GROUPS:
         raise DataError(
             f"`{name}` makes {most:,} curves of censoring in one stratum, and the limit is "
             f"{MAX_CENSORING_GROUPS}. Use a few groups, such as quantiles of it."
         )
-    return censoring.by_groups(group)
+    return censoring._replace(group=group)
 
 
 def _doubt_changing_covariates(sample: Sample, covariates: Covariates) -> None:
@@ -82,6 +78,8 @@ def ipcw_likelihood(
     censoring = _grouped(request, sample, Censoring(sample.rows, stays, terminal))
     try:
         return MemoryLikelihood(cohort, covariates, inputs._replace(ipcw=censoring))
+    except DataError:
+        raise
     except ValueError as error:
         raise DataError(
             f"The censoring weights cannot be estimated: {error}. Start the analysis at a time when "
