@@ -11,6 +11,7 @@ from .._errors import DataError, quoted, warn
 from .._types import Array, Codes, Floats
 from .columns import labels
 from .design import Column
+from .dummies import coded
 from .factors import CategoricalFactor
 from .follow_up import are_continued
 from .grouping import Keys
@@ -37,6 +38,24 @@ def rounded(values: Floats) -> Floats:
     return values.round(digits) + 0.0
 
 
+class Block(NamedTuple):
+    """One column of the design, or several of which a row has a `value` only in that of its `level`."""
+
+    places: list[int]
+    level: Codes | None
+    value: Floats
+
+
+def blocks_of(columns: Mapping[int, Column], size: int) -> Iterator[Block]:
+    """Columns of `size` rows by their places, written out one at a time."""
+    places, factors = list(columns), coded(list(columns.values()))[1]
+    for own in factors:
+        level, value = (_core.combine([part], [1.0], size) for part in (own.level, own.value))
+        yield Block([places[k] for k in own.places], level.astype(np.uint32), value)
+    for k in sorted(set(range(len(places))).difference(*(own.places for own in factors))):
+        yield Block([places[k]], None, _core.combine([columns[places[k]]], [1.0], size))
+
+
 class Held(NamedTuple):
     coder: Coder
     # A column of the design, or after the last any offset, up to rounding. There are `width`.
@@ -44,6 +63,8 @@ class Held(NamedTuple):
     width: int
     retained: Mapping[Hashable, pd.Series]
     stratum: Codes | None
+    # Those of the columns that are kept as codes.
+    factors: Callable[[], Sequence[Block]] = tuple
 
     @staticmethod
     def of(covariates: Covariates, size: int, stratum: Codes | None) -> "Held":
@@ -57,28 +78,41 @@ class Held(NamedTuple):
         strata = (name for own in self.coder.strata for name in own.columns)
         return [*self.coder.design.columns_used(offsets=False), *strata]
 
-    def recoded(self, rows: Array, keys: Keys) -> Iterator[tuple[list[Column], Codes | None]]:
-        """For each of `keys` in turn, the columns and strata of some `rows` had they its values."""
-        stratum, names = None if self.stratum is None else self.stratum[rows], self.names()
-        own: list[Column] = [[(self.covariate(j)[rows], None)] for j in range(self.width)]
+    def given(self, keys: Keys) -> dict[Hashable, pd.Index]:
+        """The columns of `keys` that it uses."""
+        names = self.names()
+        return {name: values for name, values in keys.columns.items() if name in names}
+
+    def sets_alike(self, keys: Keys) -> bool:
+        """Whether `keys` leave the strata alone, and set each column that they change to one value."""
+        design, given = self.coder.design, set(self.given(keys))
+        sources = map(design.sources, range(len(design.names)))
+        moves = any(given.intersection(own.columns) for own in self.coder.strata)
+        return not moves and all(own <= given or given.isdisjoint(own) for own in sources)
+
+    def changes(self, rows: Array, keys: Keys) -> Iterator[tuple[dict[int, Column], Codes | None]]:
+        """For each of `keys` in turn, the columns of some `rows` that its values change, and their strata."""
+        stratum, given = None if self.stratum is None else self.stratum[rows], self.given(keys)
         # The columns that those are mixed with keep each row's own values.
         data = {name: column.array.take(rows) for name, column in self.retained.items()}
         if stratum is not None:
             levels = self.coder.strata_keys.columns
             data = {name: values.array.take(stratum) for name, values in levels.items()} | data
-        given = {name: values for name, values in keys.columns.items() if name in names}
         for curve in range(len(keys)):
             if not given:
-                yield own, stratum
+                yield {}, stratum
                 continue
             same = {
                 name: values.array.take(np.full(len(rows), curve)) for name, values in given.items()
             }
             changed, moved = self.coder.recode(data | same, set(given))
-            yield (
-                [changed.get(j, kept) for j, kept in enumerate(own)],
-                stratum if moved is None else moved,
-            )
+            yield changed, stratum if moved is None else moved
+
+    def recoded(self, rows: Array, keys: Keys) -> Iterator[tuple[list[Column], Codes | None]]:
+        """As `changes`, with all the columns."""
+        own: list[Column] = [[(self.covariate(j)[rows], None)] for j in range(self.width)]
+        for changed, stratum in self.changes(rows, keys):
+            yield [changed.get(j, kept) for j, kept in enumerate(own)], stratum
 
     def factor_of(self, name: Hashable) -> CategoricalFactor | None:
         """The factor whose levels are the values of one column."""

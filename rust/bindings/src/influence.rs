@@ -10,7 +10,7 @@ use riskset_core::risk::{Grid, RiskSets};
 use crate::convert::{Arrays, In, InMatrix, Out, OutMatrix, PyRows, arrays, attempted, released};
 use crate::multistate::Chain;
 
-fn applied<'py>(
+pub fn applied<'py>(
     py: Python<'py>,
     x: &InMatrix,
     work: impl FnOnce(Columns) -> Vec<f64> + Send,

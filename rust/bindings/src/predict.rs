@@ -14,6 +14,7 @@ use crate::convert::{
 };
 use crate::cox::Cox;
 use crate::curves::interval;
+use crate::influence::applied;
 
 #[pyclass(frozen, module = "riskset._core")]
 pub struct Baseline(pub Arc<predict::Baseline>);
@@ -138,6 +139,15 @@ impl Baseline {
     fn row_terms<'py>(&self, py: Python<'py>) -> PyResult<Option<Vec<Out<'py, f64>>>> {
         let terms = released(py, || self.0.row_terms())?;
         Ok(terms.map(|own| arrays(py, [own.predictor, own.jump, own.drift, own.loadings])))
+    }
+
+    fn apply_scores<'py>(
+        &self,
+        py: Python<'py>,
+        x: InMatrix<'py>,
+        transposed: bool,
+    ) -> PyResult<OutMatrix<'py>> {
+        applied(py, &x, |x| self.0.apply_scores(x, transposed).unwrap_or_default())
     }
 
     fn table<'py>(&self, py: Python<'py>) -> PyResult<Table<'py>> {

@@ -11,7 +11,7 @@ from ... import _core
 from ..._data.censoring import Censoring
 from ..._data.design import Column
 from ..._data.dummies import Dummies, coded
-from ..._data.held import Held
+from ..._data.held import Block, Held
 from ..._data.limits import check_rows
 from ..._data.read import Covariates
 from ..._data.risk_table import FollowUp
@@ -30,6 +30,8 @@ from .cohort import MemoryCohort
 from .influence import hazard_noise
 
 _EXACT = ("discrete", "marginal")
+# Up to so many dummies, a matrix of influences is small and quicker than a sweep for each product.
+_MOST_WRITTEN_OUT = 16
 
 
 class Inputs(NamedTuple):
@@ -77,6 +79,8 @@ class CoxColumns:
         self.core = _core.Cox(stored := inputs.with_codes())
         self._inputs, self._dense = inputs._replace(columns=(), offset=None), len(stored.columns)
         self.rows, self.size, self.ipcw = inputs.rows, len(inputs.columns), inputs.ipcw
+        # The columns that keeping factors as codes has spared.
+        self.spared = self.size - self._dense - 2 * len(stored.factors)
         # With any offset.
         self.width = self.size + (inputs.offset is not None)
 
@@ -106,6 +110,18 @@ class CoxColumns:
         values: Floats = self.core.centred_column(index) + self.centres()[stratum, index]
         return values
 
+    def raw_factors(self) -> list[Block]:
+        """The columns that are kept as codes, as they were given."""
+        found, centres = [], self.centres()
+        for places, (level, value) in self.core.factors():
+            own = level.astype(np.uint32)
+            # A factor is centred only in the strata where it has one level.
+            if centres[:, places].any():
+                stratum = 0 if self.rows.stratum is None else self.rows.stratum
+                value += centres[:, places][stratum, own]
+            found.append(Block(places, own, value))
+        return found
+
     def inputs(self) -> Inputs:
         """With the columns centred, which leaves the likelihood as it is."""
         check_rows(len(self.rows.exit), self._dense)
@@ -130,8 +146,13 @@ class MemoryBaseline(Baseline):
     def __init__(
         self, columns: CoxColumns, estimates: Estimates, method: str, start: float
     ) -> None:
-        columns.check_room(estimates.clusters is not None, 4)
-        core = _core.Baseline(columns.core, columns.rows.times, estimates, method, start)
+        # With many levels, each cluster's influence on each coefficient would far outgrow the codes.
+        # Only the errors at each time need it written out.
+        is_wanted = estimates.is_pointwise or estimates.loadings is not None
+        self._is_lazy = columns.spared > _MOST_WRITTEN_OUT and not is_wanted
+        columns.check_room(estimates.clusters is not None and not self._is_lazy, 4)
+        given = estimates._replace(loadings=np.empty((0, 0))) if self._is_lazy else estimates
+        core = _core.Baseline(columns.core, columns.rows.times, given, method, start)
         super().__init__(core, estimates, columns.centres(), method, start)
         # Only robust errors go back to the rows.
         self._made_from = (
@@ -158,7 +179,13 @@ class MemoryBaseline(Baseline):
         hazards = hazard_noise(
             columns.rows, units, table, (predictor, jump, drift), columns.ipcw, self.core.pieces()
         )
+        if self._is_lazy:
+            scores = Linear(columns.size, units.size, self._apply_scores)
+            return hazards, matrix(estimates.loading.T) @ scores, True
         return hazards, matrix(loadings.reshape(units.size, self.root.shape[1]).T), True
+
+    def _apply_scores(self, x: Floats, transposed: bool) -> Floats:
+        return self.core.apply_scores(x, transposed)
 
 
 class MemoryLikelihood(PartialLikelihood):
@@ -204,8 +231,9 @@ class MemoryLikelihood(PartialLikelihood):
         return robust
 
     def covariates(self) -> Held:
+        held, stratum = self.held, self.sample.rows.stratum
         return Held(
-            self.coder, self.covariate, self.held.width, self.retained, self.sample.rows.stratum
+            self.coder, self.covariate, held.width, self.retained, stratum, held.raw_factors
         )
 
     def linear_predictor(self, coef: Floats) -> Floats:

@@ -9,11 +9,11 @@ import numpy as np
 from ..._data.design import Column
 from ..._data.grouping import Grouping
 from ..._data.held import settings, subject_rows
-from ..._data.limits import check_memory
 from ..._data.sample import Sample
+from ..._inference.averaging import Averaging
 from ..._inference.baseline import Baseline, Predicted, Subjects
 from ..._inference.influence import Linearised, Points, variances_through
-from ..._inference.members import Members, interpolated, of_mean_risk
+from ..._inference.members import Members
 from ..._inference.operators import Linear, beside, codes
 from ..._inference.standardized import (
     Population,
@@ -39,31 +39,9 @@ def _means(
     held, baseline = predictor.cox.in_memory("A mean of curves").covariates(), predictor.baseline
     keys = settings([held], by)
     doubt_redundant(predictor.cox.coefficients, keys)
-    what = f"Averaging {len(rows):,} subjects at {len(keys):,} values"
-    check_memory(8.0 * len(rows) * (4 * held.width + 3 * len(keys)), what, "Ask for fewer values.")
-    members, parts = [], []
-    earlier: tuple[Members, Floats, Array] | None = None
-    for columns, stratum in held.recoded(rows, keys):
-        projected = baseline.projected(columns, stratum, len(rows))
-        strata, linear = (
-            np.zeros(len(rows), np.uint32) if stratum is None else stratum,
-            projected[:, 0].copy(),
-        )
-        if (
-            earlier
-            and np.ptp(shift := linear - earlier[1]) < 1e-12
-            and np.array_equal(strata, earlier[2])
-        ):
-            # Without interactions, one value of `by` only shifts the predictors of another.
-            own = earlier[0]._replace(predictor=earlier[0].predictor + shift[0])
-        else:
-            own = of_mean_risk(linear, strata, weight) if is_rate else interpolated(linear, strata)
-            earlier = own, linear, strata
-        totals, means = own.means(weight, projected)
-        means[:, 0] = own.predictor
-        members.append(own)
-        parts.append((strata[own.subject], totals, means))
-    stratum, totals, projected = map(np.concatenate, zip(*parts, strict=True))
+    parts = Averaging(held, baseline, rows, weight, is_rate).at(keys)
+    members = [own.members for own in parts]
+    stratum, totals, projected = map(np.concatenate, zip(*(own[1:] for own in parts), strict=True))
     curve = codes(np.arange(len(keys)).repeat([len(own.subject) for own in members]))
     subjects = Subjects((), stratum, curve, len(keys), totals, is_rate=is_rate)
     return predictor.curves(keys, subjects, projected=projected), members

@@ -6,7 +6,9 @@ use std::ops::Range;
 use super::baseline::Baseline;
 use super::curves::{Area, Predicted, Shape};
 use super::paths::Span;
-use crate::linalg::{Piece, add_scaled};
+use crate::cox::residuals::Residuals;
+use crate::influence::{Columns, total};
+use crate::linalg::{Lanes, Piece, add_scaled, dot};
 use crate::parallel;
 
 /// The derivatives of survival or of the cumulative hazard at some points.
@@ -76,6 +78,58 @@ impl Baseline {
             loadings,
         })
     }
+
+    /// Sums the clusters' score residuals with each column of `x` as their weights, or if `transposed`
+    /// gives each cluster's product with each column. The residuals are never all held.
+    /// None as for [`Self::row_terms`].
+    pub fn apply_scores(&self, x: Columns, transposed: bool) -> Option<Vec<f64>> {
+        let robust = self.robust()?;
+        let (cox, clusters) = (&*robust.cox, robust.clusters());
+        let (sets, size, lanes) = (&cox.sets, cox.size, Lanes::new(cox.covariates.columns()));
+        let residuals = Residuals::new(cox, &self.coefficients, None);
+        let cluster = |at: usize| match clusters.codes {
+            Some(_) => clusters.of(sets, at),
+            None => sets.order()[at] as usize,
+        };
+        let visit = |block: Range<usize>, each: &mut dyn FnMut(usize, &[f64])| {
+            crate::watch::spend(block.len() * size * x.count);
+            let mut score = lanes.zeros();
+            for at in block {
+                lanes.clear(&mut score);
+                residuals.add_score(lanes, &mut score, clusters.scale(sets, at), at);
+                each(at, &score[..size]);
+            }
+        };
+        if !transposed {
+            let sums = total(parallel::map(parallel::blocks(sets.rows()), |block| {
+                let mut sums = vec![0.0; x.count * size];
+                visit(block, &mut |at, score| {
+                    let columns = sums.chunks_exact_mut(size).zip(x.row(cluster(at)));
+                    columns.for_each(|(sum, &weight)| add_scaled(sum, weight, score));
+                });
+                sums
+            }));
+            return Some(transpose(&sums, size));
+        }
+        let columns = transpose(x.values, x.count);
+        let products = parallel::map(parallel::blocks(sets.rows()), |block| {
+            let mut products = Vec::with_capacity(block.len() * x.count);
+            visit(block, &mut |_, score| {
+                products.extend(columns.chunks_exact(size).map(|column| dot(column, score)))
+            });
+            products
+        });
+        let mut found = vec![0.0; clusters.count(sets) * x.count];
+        for (at, own) in products.iter().flat_map(|block| block.chunks_exact(x.count)).enumerate() {
+            add_scaled(x.row_of(&mut found, cluster(at)), 1.0, own);
+        }
+        Some(found)
+    }
+}
+
+/// Of a row-major matrix with so many `columns`.
+fn transpose(values: &[f64], columns: usize) -> Vec<f64> {
+    (0..columns).flat_map(|column| values[column..].iter().step_by(columns).copied()).collect()
 }
 
 impl Predicted {
