@@ -61,7 +61,7 @@ def _patterns(columns: Sequence[Array]) -> tuple[Codes, Array]:
     found = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         if (column != column[0]).any():
-            own, levels = pd.factorize(column)
+            own, levels = pd.factorize(column, use_na_sentinel=False)
             found = pd.factorize(found * len(levels) + own)[0] if found.any() else own
     example = np.empty(found.max() + 1, np.intp)
     example[found] = np.arange(len(found))
