@@ -81,6 +81,7 @@ def fits(unit=1):
         "andersen-gill": fitted(rs.AndersenGill, f"{EVENTS} ~ {RIGHT} + strata(site)", id="id"),
         "andersen-gill on gaps": fitted(rs.AndersenGill, f"{EVENTS} ~ x", id="id", timescale="gap"),
         "andersen-gill with tt": fitted(rs.AndersenGill, logs, id="id"),
+        "andersen-gill with tt on gaps": fitted(rs.AndersenGill, logs, id="id", timescale="gap"),
         "pwp": fitted(
             rs.PWP, f"{EVENTS} ~ x", id="id", timescale="gap", max_episode=2, by_episode=True
         ),

@@ -30,7 +30,7 @@ def test_all_that_a_fit_lists_works(trial, name):
         ("additive", (rs.AalenAdditiveFit, rs.Curves), "failure", "no survival"),
         ("cox with tt", (rs.CoxFit,), "concordance", r"with tt\(\)"),
         ("andersen-gill on gaps", (rs.RatesFit, rs.CoxFit), "mean_function", "timescale"),
-        ("andersen-gill with tt", (rs.RatesFit, rs.CoxFit), "mean_function", r"with tt\(\)"),
+        ("andersen-gill with tt", (rs.RatesFit, rs.CoxFit), "standardize", r"with tt\(\)"),
         ("ghosh-lin", (rs.RatesFit, rs.CoxFit), "survival", "mean_function"),
         ("fine-gray", (rs.FineGrayFit, rs.CoxFit), "concordance", "censoring weights"),
     ],

@@ -78,6 +78,7 @@ def _fits():
         yield f"{name} robust", FITS[name](trial, weights="w", cluster="family", robust=True)
     splines = f"{EVENTS} ~ grade * rcs(x, 3) + ns(w, 2)"
     yield "natural splines by level", rs.AndersenGill(splines, "id").fit(trial)
+    yield "curves with tt", rs.CoxPH(f"{EVENTS} ~ x + tt(x, log) + strata(site)").fit(trial)
     yield "follow-up by group", rs.KaplanMeier("Surv(stop, event) ~ grade").fit(trial)
     # Each file has a few terms that are unlike, so that none is redundant.
     for first in range(8):

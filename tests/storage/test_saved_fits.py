@@ -44,7 +44,8 @@ def assert_same_without_rows(found, fit, plots=False):
         )
         if isinstance(answer, ValueError) and not isinstance(expected, ValueError):
             assert "needs the rows" in str(answer), call
-            spans = SPANS_TIMES.search(call) or getattr(fit.model, "ties", "") == "discrete"
+            is_discrete = getattr(fit.model, "ties", "") == "discrete"
+            spans = SPANS_TIMES.search(call) or is_discrete or "tt(" in fit.model.formula
             is_dense = isinstance(fit.model, rs.Turnbull | rs.AalenAdditive) and spans
             assert NEEDS_ROWS.search(call) or (is_robust and spans) or is_dense, call
         elif not isinstance(expected, ValueError):

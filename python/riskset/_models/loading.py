@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 from .._backends.aggregated import AggregatedCohort
 from .._progress import with_progress
 from .._types import File
-from .cox.fit import BaseCoxFit, CoxFit, VaryingCoxFit
+from .cox.fit import CoxFit, VaryingCoxFit
 from .cox.fitted import CoxEstimates, FittedCox
 from .cox.model import CoxPH
 from .curves.life_table import Actuarial, LifeTable, LifeTableFit
@@ -64,7 +64,8 @@ class Kind(NamedTuple):
 _COX = CoxEstimates, FittedCox
 _PARAMETRIC = ParametricEstimates, FittedParametric
 _PLAIN = CoxPH, PWP, WLW, MultiStateCox
-# A file names its fit and its model by these classes' names, so a class that is renamed keeps its old key.
+# A file names its fit and its model by these classes' names, so a class that is renamed is listed here.
+_RENAMED = {"BaseCoxFit": "VaryingCoxFit"}
 KINDS = {
     kind.fit.__name__: kind
     for kind in (
@@ -77,8 +78,6 @@ KINDS = {
         Kind(AalenJohansenFit, SavedOccupation, None, (AalenJohansen,)),
         Kind(AalenAdditiveFit, CumulativeCoefficients, None, (AalenAdditive,)),
         Kind(CoxFit, *_COX, _PLAIN),
-        # A fit with tt() whose file holds no curves.
-        Kind(BaseCoxFit, *_COX, _PLAIN),
         Kind(VaryingCoxFit, *_COX, _PLAIN),
         Kind(VaryingGapRatesFit, *_COX, (AndersenGill,)),
         Kind(RatesFit, *_COX, (AndersenGill,)),
@@ -128,9 +127,8 @@ def load(file: File, functions: Mapping[str, Callable[..., Any]] | None = None) 
     from .._storage.fits import Newer, reading_fit
 
     with reading_fit(file, functions) as saved:
-        if saved.kind not in KINDS:
+        if (kind := KINDS.get(_RENAMED.get(saved.kind, saved.kind))) is None:
             raise Newer(f"a fit of the kind {saved.kind!r}")
-        kind = KINDS[saved.kind]
         model = {own.__name__: own for own in kind.models}[saved.model](**saved.options())
         model._ask(scope=saved.scope())
         fit = kind.build(model, saved.cohort(), saved.estimates(kind.estimates))

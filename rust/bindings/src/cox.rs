@@ -208,6 +208,9 @@ pub fn fit_within<'py>(
     Ok(Maximum::new(py, maximum))
 }
 
+/// Its columns, and each row's level and value.
+type Factor<'a, 'py> = (&'a [usize], Vec<Out<'py, f64>>);
+
 #[pymethods]
 impl Cox {
     #[new]
@@ -298,7 +301,7 @@ impl Cox {
         Ok(released(py, || self.0.centred_column(column))?.into_pyarray(py))
     }
 
-    fn factors<'py>(&self, py: Python<'py>) -> PyResult<Vec<(&[usize], Vec<Out<'py, f64>>)>> {
+    fn factors<'py>(&self, py: Python<'py>) -> PyResult<Vec<Factor<'_, 'py>>> {
         let found = released(py, || self.0.factors().collect::<Vec<_>>())?;
         Ok(found.into_iter().map(|(columns, own)| (columns, arrays(py, own))).collect())
     }

@@ -190,7 +190,7 @@ def test_tt_equals_splitting_the_rows(trial, ties):
     assert_allclose(fit.residuals("schoenfeld"), plain.residuals("schoenfeld"), atol=1e-8)
     assert_allclose(fit.ph_test("identity").iloc[-1], plain.ph_test("identity").iloc[-1], rtol=1e-6)
     with pytest.raises(ValueError, match="not defined with tt"):
-        fit.survival(trial)
+        fit.predict(trial)
 
 
 def test_a_function_of_time_must_be_finite(trial):

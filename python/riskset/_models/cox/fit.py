@@ -36,8 +36,6 @@ class BaseCoxFit(RegressionFit):
         self._cox = cox
 
     def _instead_of(self, name: str) -> str | None:
-        if name in ("survival", "baseline"):
-            return "This fit was saved without its curves. Fit the model again."
         return f"{name}() {VARIES_WITH_TIME}" if hasattr(CoxFit, name) else None
 
     def _equations(self) -> list[Equation]:

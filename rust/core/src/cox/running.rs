@@ -55,7 +55,7 @@ pub struct State<'a> {
     pub loglik: f64,
     /// Of `risk` times covariates.
     carried: EntrySums<f64>,
-    pub retained: Option<RetainedSums<'a>>,
+    pub retained: Option<Box<RetainedSums<'a>>>,
 }
 
 impl<'a> State<'a> {
@@ -96,7 +96,7 @@ impl<'a> State<'a> {
         }
         let (mut sums, entering) = sets.gather_with_entries(chunks, &risk);
         let retained = match retained {
-            Some(own) => Some(own.join(coefficients, &mut sums)?),
+            Some(own) => Some(Box::new(own.join(coefficients, &mut sums)?)),
             None => None,
         };
         // An event's hazard is a difference, which a survivors' hazard far above its own would ruin.

@@ -205,10 +205,11 @@ impl Stored {
                     let (span, row) = (sets.span(position), &*cox.covariates.row(position));
                     let first = sets.slots_of(stratum).start.max(span.before as usize);
                     crate::watch::spend(columns * sets.slots_of(stratum).len());
-                    for slot in first..span.last as usize - usize::from(sets.is_event(position)) {
+                    let end = span.last as usize - usize::from(sets.is_event(position));
+                    for (slot, log_hazard) in log_hazards[..end].iter().enumerate().skip(first) {
                         x.copy_from_slice(row);
                         cox.varying.apply(slot, &mut x);
-                        let hazard = (dot(&x, coefficients) + log_hazards[slot]).exp();
+                        let hazard = (dot(&x, coefficients) + log_hazard).exp();
                         *expected += hazard;
                         add_deviation(score, -hazard, &x, means.row(slot).iter().copied());
                     }

@@ -222,9 +222,9 @@ fn eliminate(table: &mut [Vec<f64>]) -> (Vec<usize>, Vec<usize>, usize) {
 
 /// Solves with the pivots' triangles. An inverse would lose the digits that these steps keep.
 fn solve(triangles: &[Vec<f64>], right: &mut [Vec<f64>]) {
-    for i in 0..right.len() {
+    for (i, row) in triangles.iter().enumerate().take(right.len()) {
         let (earlier, own) = right.split_at_mut(i);
-        earlier.iter().zip(&triangles[i]).for_each(|(done, x)| add_scaled(&mut own[0], -x, done));
+        earlier.iter().zip(row).for_each(|(done, x)| add_scaled(&mut own[0], -x, done));
     }
     for i in (0..right.len()).rev() {
         let (own, later) = right.split_at_mut(i + 1);
