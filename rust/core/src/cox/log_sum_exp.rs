@@ -3,29 +3,25 @@
 //! Weights stay on the log scale, means and variances are updated in Welford's manner, and no row
 //! is ever taken out of a sum.
 
+use std::cell::RefCell;
+
 use super::Cox;
 use super::means::{Means, RiskSet, between, shares};
 use super::ties::SlotWeights;
-use crate::linalg::{CodedMatrix, Matrix, RowMatrix, add_scaled};
+use crate::linalg::{CodedMatrix, Gram, Lanes, Matrix, RowMatrix, add_scaled};
 use crate::newton::Evaluation;
 use crate::risk::Accumulator;
 
-/// A weighted mean, with the variance too where that is asked for.
+/// A weighted mean.
 #[derive(Debug, Clone)]
 pub struct Moments {
     pub log_weight: f64,
     pub mean: Vec<f64>,
-    /// Row-major, or empty.
-    variance: Vec<f64>,
 }
 
 impl Moments {
     pub fn of_mean(columns: usize) -> Self {
-        Self { log_weight: f64::NEG_INFINITY, mean: vec![0.0; columns], variance: Vec::new() }
-    }
-
-    fn with_variance(columns: usize) -> Self {
-        Self { variance: vec![0.0; columns * columns], ..Self::of_mean(columns) }
+        Self { log_weight: f64::NEG_INFINITY, mean: vec![0.0; columns] }
     }
 
     pub fn set(&mut self, (log_weight, mean): (f64, &[f64])) {
@@ -38,13 +34,9 @@ impl Moments {
         if log_weight == f64::NEG_INFINITY {
             return;
         }
-        let (log_total, [old, new]) = shares(self.log_weight, log_weight);
-        if !self.variance.is_empty() {
-            self.variance.iter_mut().for_each(|entry| *entry *= old);
-            add_square(&mut self.variance, old * new, point, &self.mean);
-        }
+        let (log_total, shares) = shares(self.log_weight, log_weight);
         for (mean, &value) in self.mean.iter_mut().zip(point) {
-            *mean = between(*mean, value, [old, new]);
+            *mean = between(*mean, value, shares);
         }
         self.log_weight = log_total;
     }
@@ -54,16 +46,28 @@ impl Accumulator for Moments {
     fn clear(&mut self) {
         self.log_weight = f64::NEG_INFINITY;
         self.mean.fill(0.0);
-        self.variance.fill(0.0);
     }
 }
 
-/// `total += weight * (a - b)(a - b)'`.
-fn add_square(total: &mut [f64], weight: f64, a: &[f64], b: &[f64]) {
-    crate::watch::spend(total.len());
-    for (i, row) in total.chunks_exact_mut(a.len().max(1)).enumerate() {
-        let factor = weight * (a[i] - b[i]);
-        row.iter_mut().zip(a.iter().zip(b)).for_each(|(entry, (a, b))| *entry += factor * (a - b));
+/// A sum of weighted squares of differences.
+pub struct Squares {
+    gram: Gram,
+    difference: Vec<f64>,
+}
+
+impl Squares {
+    pub fn new(columns: usize) -> Self {
+        Self { gram: Gram::new(columns), difference: Lanes::new(columns).zeros() }
+    }
+
+    /// Adds `weight * (a - b)(a - b)'`.
+    fn add(&mut self, weight: f64, a: &[f64], b: &[f64]) {
+        self.difference.iter_mut().zip(a.iter().zip(b)).for_each(|(out, (a, b))| *out = a - b);
+        self.gram.push(Lanes::new(a.len()), weight, &self.difference);
+    }
+
+    pub fn finish(self) -> Matrix {
+        self.gram.finish()
     }
 }
 
@@ -83,8 +87,7 @@ impl<'a> State<'a> {
     pub fn evaluate(&self, slot_weights: SlotWeights) -> Evaluation {
         let (Cox { sets, covariates, .. }, predictor) = (self.cox, &self.predictor);
         let columns = covariates.columns();
-        let (mut total, mut information) =
-            (Evaluation::zero(columns), vec![0.0; columns * columns]);
+        let (mut total, mut information) = (Evaluation::zero(columns), Squares::new(columns));
         let mut of_survivors =
             slot_weights.survivors.map_or(vec![0.0; sets.slots()], <[f64]>::to_vec);
         for slot in (0..sets.slots()).filter(|&slot| slot_weights.factor(slot) != 0.0) {
@@ -98,7 +101,7 @@ impl<'a> State<'a> {
             of_survivors[slot] = add_failing(self.cox, predictor, slot, &set, &mut information);
         }
         add_survivors(self.cox, predictor, &self.means, &of_survivors, &mut information);
-        Evaluation { information: symmetric(&information, columns), ..total }
+        Evaluation { information: information.finish(), ..total }
     }
 
     /// For each position: its weighted expected events, and their sum of `value` less the risk
@@ -154,8 +157,8 @@ fn means_of(cox: &Cox, predictor: &[f64], table: &CodedMatrix) -> Means {
 // A risk set's variance is that between the means of its failing and its survivors, plus that
 // within each. The rows of a partition add their share of the last two.
 
-pub fn add_between(set: &RiskSet, total: &mut [f64]) {
-    add_square(total, set.variance_weights()[2], set.survivors, set.failing);
+pub fn add_between(set: &RiskSet, total: &mut Squares) {
+    total.add(set.variance_weights()[2], set.survivors, set.failing);
 }
 
 /// Returns the slot's weight for [`add_survivors`].
@@ -164,11 +167,11 @@ pub fn add_failing(
     predictor: &[f64],
     slot: usize,
     set: &RiskSet,
-    total: &mut [f64],
+    total: &mut Squares,
 ) -> f64 {
     for at in cox.sets.events(slot) {
         let share = (predictor[at] + cox.sets.weight(at).ln() - set.log_total).exp();
-        add_square(total, set.ties.own_hazard * share, &cox.covariates.row(at), set.failing);
+        total.add(set.ties.own_hazard * share, &cox.covariates.row(at), set.failing);
     }
     set.variance_weights()[0]
 }
@@ -178,23 +181,38 @@ pub fn add_survivors(
     predictor: &[f64],
     means: &Means,
     weights: &[f64],
-    total: &mut [f64],
+    total: &mut Squares,
 ) {
+    // Each row adds one square to its walk's sum of squares, which counts at all slots that come after.
+    let mut later = cox.nested().totals(&mut Moments::of_mean(0), |sum, slot| {
+        if weights[slot] > 0.0 && means.survivors(slot).0 > f64::NEG_INFINITY {
+            sum.add(weights[slot].ln() - means.survivors(slot).0, &[]);
+        }
+        sum.log_weight
+    });
+    let total = RefCell::new(total);
     cox.nested().gather(
-        &mut Moments::with_variance(cox.covariates.columns()),
-        |sum, at| sum.add(predictor[at] + cox.sets.weight(at).ln(), &cox.covariates.row(at)),
+        &mut Moments::of_mean(cox.covariates.columns()),
+        |sum, at| {
+            let (log_risk, row) =
+                (predictor[at] + cox.sets.weight(at).ln(), cox.covariates.row(at));
+            let later = later.next().unwrap_or(f64::NEG_INFINITY);
+            if sum.log_weight.min(log_risk) > f64::NEG_INFINITY {
+                let log_product = sum.log_weight.min(log_risk)
+                    - (-(sum.log_weight - log_risk).abs()).exp().ln_1p();
+                total.borrow_mut().add((log_product + later).exp(), &row, &sum.mean);
+            }
+            sum.add(log_risk, &row);
+        },
         |sum, slot| {
             if sum.log_weight != f64::NEG_INFINITY {
                 let (log_risk, mean) = means.survivors(slot);
-                let weight = weights[slot] * (sum.log_weight - log_risk).exp();
-                add_scaled(total, weight, &sum.variance);
-                add_square(total, weight, &sum.mean, mean);
+                total.borrow_mut().add(
+                    weights[slot] * (sum.log_weight - log_risk).exp(),
+                    &sum.mean,
+                    mean,
+                );
             }
         },
     );
-}
-
-/// The matrix that has the lower triangle of these row-major values.
-pub fn symmetric(values: &[f64], columns: usize) -> Matrix {
-    Matrix::from_fn(columns, columns, |i, j| values[i.max(j) * columns + i.min(j)])
 }

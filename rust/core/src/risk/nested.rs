@@ -86,6 +86,28 @@ impl Nested {
         }
     }
 
+    /// For each `add_row` of [`Self::gather`] in turn, the total over the slots that the sum then
+    /// visits. `add_slot` returns the total so far.
+    pub fn totals<A: Accumulator>(
+        &self,
+        sum: &mut A,
+        mut add_slot: impl FnMut(&mut A, usize) -> f64,
+    ) -> std::vec::IntoIter<f64> {
+        let mut totals = Vec::with_capacity(self.pieces.len());
+        for walk in self.walks() {
+            sum.clear();
+            let (first, mut covered, mut total) = (totals.len(), 0, f64::NAN);
+            for piece in walk {
+                (covered..piece.reach)
+                    .for_each(|distance| total = add_slot(sum, piece.slot(distance)));
+                covered = piece.reach;
+                totals.push(total);
+            }
+            totals[first..].reverse();
+        }
+        totals.into_iter()
+    }
+
     /// Calls `visit(sum, position)` with sums over slots that together are those the row survives.
     pub fn spread<A: Accumulator>(
         &self,

@@ -4,7 +4,7 @@
 //! the weight, the number and the mean covariates of the slot's events.
 
 use crate::cox::information::Sums;
-use crate::cox::log_sum_exp::{add_between, symmetric};
+use crate::cox::log_sum_exp::{Squares, add_between};
 use crate::cox::means::{Means, RiskSet};
 use crate::cox::ties::{Failures, SlotWeights, TieSums};
 use crate::cox::{Cox, Ties};
@@ -110,9 +110,9 @@ impl MergedSets {
                 sums.if_accurate(events.size)?
             }
             SecondMoments::Variances(within) => {
-                let mut between = vec![0.0; columns * columns];
+                let mut between = Squares::new(columns);
                 sets.for_each(|(_, set)| add_between(&set, &mut between));
-                Evaluation { information: symmetric(&between, columns) + within, ..total }
+                Evaluation { information: between.finish() + within, ..total }
             }
         };
         Some(full.leading(events.size))

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::merged::{MergedSets, factor};
 use crate::Result;
-use crate::cox::log_sum_exp::{add_failing, add_survivors, symmetric};
+use crate::cox::log_sum_exp::{Squares, add_failing, add_survivors};
 use crate::cox::means::Means;
 use crate::cox::moments::RiskSums;
 use crate::cox::residuals::Residuals;
@@ -96,14 +96,14 @@ impl Partition {
         let cox = &*self.0;
         let (sets, columns) = (&cox.sets, cox.covariates.columns());
         let predictor = cox.predictor(&cox.with_offset(coefficients));
-        let mut information = vec![0.0; columns * columns];
+        let mut information = Squares::new(columns);
         let of_slot = |slot: usize| {
             let set = merged.weighted_set(slot, factor(factors, slot));
             add_failing(cox, &predictor, slot, &set, &mut information)
         };
         let weights: Vec<f64> = (0..sets.slots()).map(of_slot).collect();
         add_survivors(cox, &predictor, &merged.means, &weights, &mut information);
-        symmetric(&information, columns)
+        information.finish()
     }
 
     /// Reads a [`MergedSets::to_table`].
