@@ -3,7 +3,7 @@ from typing import TypeAlias, final
 
 from typing_extensions import Self
 
-from ._backends.dask.cox import Objective
+from ._backends.dask.objective import Objective
 from ._backends.dask.prepared import Hazard
 from ._backends.memory.cox import Inputs
 from ._backends.memory.parametric import Inputs as ParametricInputs
@@ -312,6 +312,7 @@ class Spells:
     def fit_within(
         self, is_joint: bool, start: Floats, free: Sequence[int], max_iterations: int
     ) -> Maximum: ...
+    def evaluate(self, is_joint: bool, at: Floats) -> Evaluation: ...
     def scores(self, is_joint: bool, at: Floats) -> Floats: ...
     def counts(self, at: Floats) -> list[Floats]: ...
     def spell_of_rows(self) -> Codes: ...

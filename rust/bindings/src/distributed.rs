@@ -246,13 +246,16 @@ impl MergedSets {
     }
 }
 
-/// `riskset._backends.dask.cox.Objective`.
+/// `riskset._backends.dask.objective.Objective`.
 #[derive(FromPyObject)]
 pub struct Objective {
     evaluate: Py<PyAny>,
     size: usize,
     unit: f64,
     is_cheap: bool,
+    is_concave: bool,
+    evaluate_roughly: Option<Py<PyAny>>,
+    warm_start: Option<Vec<f64>>,
 }
 
 #[derive(FromPyObject)]
@@ -269,16 +272,12 @@ struct Distributed {
     failure: Mutex<Option<PyErr>>,
 }
 
-impl Likelihood for Distributed {
-    fn size(&self) -> usize {
-        self.objective.size
-    }
-
-    fn evaluate(&self, coefficients: &[f64]) -> newton::Evaluation {
+impl Distributed {
+    fn ask(&self, evaluate: &Py<PyAny>, coefficients: &[f64]) -> newton::Evaluation {
         let ask = |py: Python| {
             let at = PyArray1::from_slice(py, coefficients);
             let Answer { loglik, score, information } =
-                self.objective.evaluate.bind(py).call1((at,))?.extract()?;
+                evaluate.bind(py).call1((at,))?.extract()?;
             Ok(newton::Evaluation { loglik, score, information: matrix_in(&information) })
         };
         let mut failure = self.failure.lock().expect("only one thread searches");
@@ -287,6 +286,33 @@ impl Likelihood for Distributed {
             *failure = Some(error);
             newton::Evaluation { loglik: f64::NAN, ..newton::Evaluation::zero(self.size()) }
         })
+    }
+}
+
+impl Likelihood for Distributed {
+    fn size(&self) -> usize {
+        self.objective.size
+    }
+
+    fn evaluate(&self, coefficients: &[f64]) -> newton::Evaluation {
+        self.ask(&self.objective.evaluate, coefficients)
+    }
+
+    fn has_rough_route(&self) -> bool {
+        self.objective.evaluate_roughly.is_some()
+    }
+
+    fn evaluate_roughly(&self, coefficients: &[f64]) -> newton::Evaluation {
+        let Objective { evaluate, evaluate_roughly, .. } = &self.objective;
+        self.ask(evaluate_roughly.as_ref().unwrap_or(evaluate), coefficients)
+    }
+
+    fn warm_start(&self) -> Option<Vec<f64>> {
+        self.objective.warm_start.clone()
+    }
+
+    fn is_concave(&self) -> bool {
+        self.objective.is_concave
     }
 
     fn unit(&self) -> f64 {

@@ -9,7 +9,7 @@ use crate::convert::{
     In, Out, OutMatrix, PyColumn, PyRows, arrays, attempted, optional, released, rows_out, unknown,
     with_columns,
 };
-use crate::cox::Maximum;
+use crate::cox::{Evaluation, Maximum};
 
 /// `riskset._backends.memory.rates.Inputs`.
 #[derive(FromPyObject)]
@@ -67,6 +67,15 @@ impl Spells {
         let options = Options { max_iterations, ..Options::default() };
         let work = || self.model(is_joint).fit_within(start, &free, &free, options);
         Ok(Maximum::new(py, attempted(py, work)?))
+    }
+
+    fn evaluate<'py>(
+        &self,
+        py: Python<'py>,
+        is_joint: bool,
+        at: Vec<f64>,
+    ) -> PyResult<Evaluation<'py>> {
+        Ok(Evaluation::new(py, released(py, || self.model(is_joint).evaluate(&at))?))
     }
 
     fn scores<'py>(

@@ -28,8 +28,9 @@ def read_cohort(request: Request, data: Data) -> Cohort:
     encoded = encode(request, data, is_regression=False)
     if not request.is_robust:
         return encoded.cohort
-    probes = encoded.partitions.map(partial(_probe, encoded.encoding)).kept()
-    return replace(encoded.with_clusters(probes.total(_count_clusters)), probes=probes)
+    probes = encoded.partitions.map(partial(_probe, encoded.encoding))
+    probes, clusters = probes.kept_with_total(_count_clusters)
+    return replace(encoded.with_clusters(clusters), probes=probes)
 
 
 def _probe(encoding: Encoding, partition: pd.DataFrame) -> Probe | None:

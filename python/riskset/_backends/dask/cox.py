@@ -1,9 +1,9 @@
 """The partial likelihood as sums over partitions. docs/scaling.md says what is sent."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,37 +17,51 @@ from ..._types import Data, Evaluation, Floats, Maximised, Maximum
 from ..interface import PartialLikelihood
 from .baseline import DaskBaseline
 from .encoding import Encoded, check_unchanged
+from .extrapolation import Evaluated, is_exact
+from .objective import Objective
 from .partitions import mapped
 from .per_row import partition_predictor, partition_residuals
-from .prepared import Hazard, Layout, Prepared
+from .prepared import Hazard, Layout, Prepared, Round
 
-# Below this many rows, an iteration more than convergence needs costs little.
+# Below this many rows a round costs little, and none is worth saving.
 _FEW_ROWS = 1_000_000
-
-
-class Objective(NamedTuple):
-    """What the optimiser needs of a likelihood."""
-
-    evaluate: Callable[[Floats], Evaluation]
-    size: int
-    unit: float
-    is_cheap: bool
 
 
 class DaskLikelihood(PartialLikelihood):
     def __init__(self, encoded: Encoded, coder: Coder, layout: Layout, ties: str) -> None:
         self.coder, self.layout, self.ties, self.size = coder, layout, ties, layout.size
-        self.parts, self.table = encoded.partitions.map(layout.read).kept(), encoded.table
-        self._columns = columns = layout.centres.shape[1]
-        means, rows, clusters = self.parts.total(Prepared.summary, partial(_summed, columns))
-        check_unchanged(rows, encoded.sums.rows)
-        self.cohort = encoded.with_clusters(clusters)
+        self.table, self._columns = encoded.table, layout.centres.shape[1]
+        self._is_cheap, self._start = encoded.sums.rows < _FEW_ROWS or not self.size, None
+        if not self._is_cheap:
+            self._start = encoded.partitions.first().total(partial(layout.own_maximum, ties))
+        self.parts, first = encoded.partitions.map(layout.read).kept_with_total(
+            partial(Prepared.first_round, start=self._start),
+            partial(Round.plus, columns=self._columns),
+        )
+        check_unchanged(first and first.rows, encoded.sums.rows)
+        self.cohort = encoded.with_clusters(first.clusters)
         self._unit = encoded.sums.weight / min(encoded.sums.freq, 1e9)
-        self._event_means = means.reshape(-1, 2 + 2 * columns)[:, 2 + columns :].copy()
-        # By the bytes of their coefficients.
-        self._kept_means = {} if columns > self.size else {np.zeros(self.size).tobytes(): means}
+        self._events = float(layout.events.weighted(layout.events.event).sum())
+        plain = first.means[0]
+        self._event_means = self._by_slot(plain)[:, 2 + self._columns :].copy()
+        # All of these are by the bytes of their coefficients.
+        self._kept_means = {} if self._columns > self.size else {self._zero: plain}
         self._last_means: dict[bytes, Floats] = {}
+        self._exact: dict[bytes, Evaluation] = {}
+        self._rough: dict[bytes, Evaluation] = {}
+        self._last: Evaluated | None = None
         self._baselines: dict[tuple[str, float], DaskBaseline] = {}
+        if self._start is not None:
+            self._last_means = {self._start.tobytes(): first.means[1]}
+            if found := self._from_squares(self._start, first.squares[0]):
+                self._remember(self._start, found, False)
+
+    @property
+    def _zero(self) -> bytes:
+        return np.zeros(self.size).tobytes()
+
+    def _by_slot(self, means: Floats) -> Floats:
+        return means.reshape(-1, 2 + 2 * self._columns)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"table": None}
@@ -63,30 +77,76 @@ class DaskLikelihood(PartialLikelihood):
             self._kept_means[key] = means
         return means
 
+    def _sets(self, means: Floats, ties: str | None = None) -> _core.MergedSets:
+        layout = self.layout
+        events = _core.Cox.of_packed(layout.events, self._event_means, layout.centres, self.size)
+        return _core.MergedSets(events, means, ties or self.ties)
+
     def merged(
         self, coef: Floats, ties: str | None = None, stably: bool = False
     ) -> _core.MergedSets:
-        layout = self.layout
-        events = _core.Cox.of_packed(layout.events, self._event_means, layout.centres, self.size)
-        return _core.MergedSets(events, self._means(coef, stably), ties or self.ties)
+        return self._sets(self._means(coef, stably), ties)
+
+    def _square(self, sums: Floats) -> Floats:
+        return sums[:-1].reshape(self._columns, self._columns)
+
+    def _from_squares(
+        self, coef: Floats, sums: Floats, factors: Floats | None = None
+    ) -> Evaluation | None:
+        """None if too many digits are lost."""
+        return self.merged(coef).evaluate(coef, factors, self._square(sums), sums[-1])
+
+    def _remember(self, coef: Floats, found: Evaluation, exactly: bool) -> None:
+        key, means = coef.tobytes(), self._by_slot(self._means(coef))
+        self._last = Evaluated(coef.copy(), means, found["information"] / self._events)
+        self._rough = {key: found}
+        if exactly:
+            self._exact = {k: own for k, own in self._exact.items() if k == self._zero}
+            self._exact[key] = found
 
     def evaluate(self, coef: Floats, weights: Floats | None = None) -> Evaluation:
+        if weights is None and coef.tobytes() in self._exact:
+            return self._exact[coef.tobytes()]
         factors = None if weights is None else weights[self.layout.events.exit]
-        merged = self.merged(coef)
-        sums = self.parts.total(
-            partial(Prepared.squares, coef=coef, hazards=merged.hazards(factors))
-        )
-        squares = sums[:-1].reshape(self._columns, self._columns)
-        if (found := merged.evaluate(coef, factors, squares, sums[-1])) is None:
+        hazards = self.merged(coef).hazards(factors)
+        sums = self.parts.total(partial(Prepared.squares, coef=coef, hazards=hazards))
+        if (found := self._from_squares(coef, sums, factors)) is None:
             merged = self.merged(coef, stably=True)
             work = partial(Prepared.variances, coef=coef, table=merged.table(), factors=factors)
             found = merged.evaluate(coef, factors, self.parts.total(work), None)
         assert found is not None
+        if weights is None:
+            self._remember(coef, found, True)
+        return found
+
+    def _evaluate_in_one_round(self, coef: Floats) -> Evaluation:
+        """The likelihood and the score are exact. The information rests on foreseen hazards."""
+        if found := (self._rough | self._exact).get(key := coef.tobytes()):
+            return found
+        foreseen = self._last.means_at(coef) if self._last else None
+        if foreseen is None or key in self._kept_means:
+            return self.evaluate(coef)
+        hazards, zeros = self._sets(foreseen).hazards(None), np.zeros(self.size)
+        # Every report needs the null model, whose squares can share this round.
+        has_null = self._zero in self._kept_means and self._zero not in self._exact
+        at_zero = self.merged(zeros).hazards(None) if has_null else None
+        sums = self.parts.total(
+            partial(Prepared.whole_round, coef=coef, hazards=hazards, at_zero=at_zero),
+            partial(Round.plus, columns=self._columns),
+        )
+        self._last_means = {key: sums.means[0]}
+        if has_null and (null := self._from_squares(zeros, sums.squares[1])):
+            self._exact[self._zero] = null
+        if (found := self._from_squares(coef, sums.squares[0])) is None:
+            return self.evaluate(coef)
+        true, squares = self.merged(coef).hazards(None), self._square(sums.squares[0])
+        self._remember(coef, found, is_exact(hazards, true, squares, found["information"]))
         return found
 
     def _objective(self) -> Objective:
+        roughly = None if self._is_cheap else self._evaluate_in_one_round
         return Objective(
-            self.evaluate, self.size, self._unit, self.cohort.totals().rows < _FEW_ROWS
+            self.evaluate, self.size, self._unit, self._is_cheap, True, roughly, self._start
         )
 
     def maximise(self, init: Sequence[float] | None, max_iter: int, firth: bool) -> Maximised:
@@ -163,9 +223,3 @@ class DaskLikelihood(PartialLikelihood):
         if self.cohort.risk_table().is_weighted:
             return self.parts.total(Prepared.unweighted_table).follow_up
         return self.cohort.follow_up()
-
-
-def _summed(
-    columns: int, a: tuple[Floats, int, int], b: tuple[Floats, int, int]
-) -> tuple[Floats, int, int]:
-    return _core.merge_means(a[0], b[0], columns), a[1] + b[1], a[2] + b[2]

@@ -84,22 +84,40 @@ class Partitions(Generic[Item]):
     def map(self, function: Callable[[Item], Total | None]) -> "Partitions[Total]":
         return Partitions(self._mapped(function), self._holder)
 
-    def kept(self) -> "Partitions[Item]":
-        """Computed once, and held for as long as the result lives."""
-        return Partitions(list(dask.persist(*self._tasks or ())), client())
+    def first(self) -> "Partitions[Item]":
+        return Partitions(self._tasks and self._tasks[:1], self._holder)
+
+    def _tree(self, function: Callable[[Item], Any], combine: Callable[[Any, Any], Any]) -> Any:
+        """The order of combining is fixed, so the result does not depend on the scheduling."""
+        level = self._mapped(function)
+        while len(level) > 1:
+            groups = [level[k : k + _BRANCHES] for k in range(0, len(level), _BRANCHES)]
+            level = _tasks(_fold, combine, groups)
+        return level[0]
 
     def total(
         self,
         function: Callable[[Item], Total | None],
         combine: Callable[[Any, Any], Any] = operator.add,
     ) -> Total:
-        """The order of combining is fixed, so the result does not depend on the scheduling."""
-        level = self._mapped(function)
-        while len(level) > 1:
-            groups = [level[k : k + _BRANCHES] for k in range(0, len(level), _BRANCHES)]
-            level = _tasks(_fold, combine, groups)
-        result: Total = level[0].compute(scheduler=self._holder)
+        result: Total = self._tree(function, combine).compute(scheduler=self._holder)
         return result
+
+    def kept_with_total(
+        self,
+        function: Callable[[Item], Total | None],
+        combine: Callable[[Any, Any], Any] = operator.add,
+    ) -> tuple["Partitions[Item]", Total]:
+        """The items are held for as long as the result lives.
+
+        In one graph, each is summed as soon as it is made, before a worker can move it to disk.
+        """
+        *kept, total = dask.persist(*self._tasks or (), self._tree(function, combine))
+        return Partitions(kept, holder := client()), total.compute(scheduler=holder)
+
+
+def added(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(map(operator.add, first, second))
 
 
 def empty_partition(data: Data) -> pd.DataFrame:

@@ -13,8 +13,12 @@ from ..._data.risk_table import RiskTable
 from ..._data.sample import Clusters, Rows
 from ..._inference.baseline import Estimates
 from ..._types import Floats
+from ..memory.cox import CoxColumns, Inputs
 from .cohort import bytes_in, joined, padded
 from .reading import Coded, Encoding
+
+# A partition's own fit is a good start if it has this many events for each coefficient.
+_EVENTS_EACH = 50
 
 
 class Hazard(NamedTuple):
@@ -41,6 +45,19 @@ class Layout:
         coded = self.encoding.read(partition)
         return coded and self.prepare(coded)
 
+    def own_maximum(self, ties: str, partition: pd.DataFrame) -> Floats | None:
+        """That of one partition alone. None unless every coefficient is finite and can be estimated."""
+        coded, size = self.encoding.read(partition), self.size
+        if coded is None or np.count_nonzero(coded.sample.rows.event) < _EVENTS_EACH * size:
+            return None
+        offset = coded.columns[size] if len(coded.columns) > size else None
+        inputs = Inputs(coded.sample.rows, coded.columns[:size], offset, ties)
+        try:
+            maximum, estimable, _ = CoxColumns(inputs).maximise(None, 20)
+        except OverflowError:
+            return None
+        return maximum["coef"] if maximum["converged"] and len(estimable) == size else None
+
     def prepare(self, coded: Coded) -> "Prepared":
         own, events = coded.sample.rows, self.events
         count, slots = len(own.exit), len(events.exit)
@@ -55,6 +72,24 @@ class Layout:
         core = _core.Partition(rows, columns, self.size, self.centres)
         shape = (count + slots, len(columns))
         return Prepared(core, rows, count, padded(coded.sample.clusters, slots), shape, self.size)
+
+
+class Round(NamedTuple):
+    """What one visit to each partition gives."""
+
+    means: list[Floats]
+    # Each is flat, with the events missed before entry at the end.
+    squares: list[Floats]
+    rows: int = 0
+    clusters: int = 0
+
+    def plus(self, other: "Round", columns: int) -> "Round":
+        return Round(
+            [_core.merge_means(*own, columns) for own in zip(self.means, other.means, strict=True)],
+            [a + b for a, b in zip(self.squares, other.squares, strict=True)],
+            self.rows + other.rows,
+            self.clusters + other.clusters,
+        )
 
 
 @dataclass(frozen=True)
@@ -74,9 +109,23 @@ class Prepared:
         packed = self.core.packed().reshape(self.shape)
         return _restored, (packed, self.rows, self.count, self.clusters, self.size)
 
-    def summary(self) -> tuple[Floats, int, int]:
-        """The plain means, the rows, and the clusters other than the markers'."""
-        return self.core.plain_means(), self.count, self.clusters.size - 1
+    def first_round(self, start: Floats | None) -> Round:
+        """The plain means, and at any `start` the means, and the squares under its own hazards."""
+        plain, counts = self.core.plain_means(), (self.count, self.clusters.size - 1)
+        if start is None:
+            return Round([plain], [], *counts)
+        means, width = self.means(start, False), 2 + 2 * self.shape[1]
+        log_events, log_risk = plain[1::width], np.logaddexp(means[::width], means[1::width])
+        hazards = np.zeros((len(log_risk), 2))
+        # Squares that are not finite are never used.
+        with np.errstate(over="ignore"):
+            hazards[:, 0] = np.exp(log_events - np.where(np.isfinite(log_events), log_risk, 0))
+        return Round([plain, means], [self.squares(start, hazards.ravel())], *counts)
+
+    def whole_round(self, coef: Floats, hazards: Floats, at_zero: Floats | None) -> Round:
+        """The means and the squares, and with the hazards `at_zero` the null model's squares."""
+        null = [] if at_zero is None else [self.squares(np.zeros(self.size), at_zero)]
+        return Round([self.means(coef, False)], [self.squares(coef, hazards), *null])
 
     def means(self, coef: Floats, stably: bool) -> Floats:
         return self.core.means(coef, stably)

@@ -109,7 +109,7 @@ def _examples(reader: PartitionReader, own: OwnLevels | None, names: list[Any]) 
             chosen.append(_first_rows(pd.factorize(frame[name])[0], 1)[:1000])
     kept = own.sample.placement.positions()
     # So do the values that comparisons look for, lest they seem never to occur.
-    rows = np.union1d(kept[np.concatenate(chosen)], np.intersect1d(kept, frame.witnesses))
+    rows = np.union1d(kept[np.concatenate(chosen)], kept[np.isin(kept, frame.witnesses)])
     return reader.partition.iloc[rows.astype(np.intp)][names]
 
 
