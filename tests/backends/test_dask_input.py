@@ -224,6 +224,7 @@ def test_other_models_and_options_say_why_not(data):
         rs.select(rs.CoxPH(f"{ROWS} ~ x"), table)
 
 
+@ANY_ROWS
 def test_every_estimator_agrees_or_refuses(estimator, trial):
     table = CUTS["three"](trial)
     try:

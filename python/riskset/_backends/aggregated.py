@@ -72,8 +72,10 @@ class AggregatedCohort(Cohort):
     def follow_up(self) -> FollowUp:
         return self.risk_table().follow_up
 
-    def measured(self, work: Measure[Found], combine: Combine = np.add) -> tuple[Found, Floats]:
-        if self.is_robust:
+    def measured(
+        self, work: Measure[Found], combine: Combine = np.add, always_robust: bool = False
+    ) -> tuple[Found, Floats]:
+        if self.is_robust or always_robust:
             raise needs_rows("This robust error")
         return work(self.risk_sets(), None)
 

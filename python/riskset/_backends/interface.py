@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from .._data.census import Census
+from .._data.follow_up import are_continued
 from .._data.grouping import Keys
 from .._data.newdata import Coder
 from .._data.request import Request
 from .._data.risk_table import FollowUp, RiskTable
 from .._data.sample import Clusters, Sample
-from .._errors import warn
+from .._data.states import Diagram
+from .._errors import needs_rows, warn
 from .._inference.baseline import Baseline, Combine, Estimates
 from .._inference.hypotheses import Scores
 from .._inference.wald import Coefficients
@@ -26,6 +28,12 @@ FEW_CLUSTERS = 20
 Found = TypeVar("Found")
 # Given rows and any clusters, some estimates and their uncertainty.
 Measure: TypeAlias = Callable[[Sample, Clusters | None], tuple[Found, Floats]]
+# A model's own look at some whole subjects. It raises, or gives their sample and its warnings.
+Review: TypeAlias = Callable[[Request, Sample], tuple[Sample, list[str]]]
+
+
+def unreviewed(request: Request, sample: Sample) -> tuple[Sample, list[str]]:
+    return sample, []
 
 
 @dataclass(frozen=True)
@@ -107,8 +115,27 @@ class Cohort(ABC):
     def risk_table(self) -> RiskTable: ...
 
     @abstractmethod
-    def measured(self, work: Measure[Found], combine: Combine = np.add) -> tuple[Found, Floats]:
+    def measured(
+        self, work: Measure[Found], combine: Combine = np.add, always_robust: bool = False
+    ) -> tuple[Found, Floats]:
         """Robust where the fit is. `combine` joins the uncertainty from two sets of clusters."""
+
+    def are_rows_split(self) -> bool:
+        """Whether rows plainly continue each other, though no `id` says so."""
+        sample = self.sample("This")
+        return sample.subjects is None and are_continued(sample.rows)
+
+    def summed(self, work: Callable[[Sample], Floats]) -> Floats:
+        """Over parts of the rows themselves, which hold whole clusters if the fit is robust."""
+        return work(self.sample("This"))
+
+    def reshaped(self, reshape: Callable[[Sample], Sample]) -> "Cohort":
+        """That of the records which `reshape` makes of each row, with robust errors."""
+        raise needs_rows("This")
+
+    def remembered(self, name: str, work: Callable[[], Found]) -> Found:
+        """The work's result as new arrays. It is done once if the rows may go out of reach."""
+        return work()
 
     @abstractmethod
     def product_limit(self, of_hazard: bool) -> tuple[Codes, list[Floats]]:
@@ -172,8 +199,53 @@ class PartialLikelihood(ABC):
         """Without sampling weights."""
 
 
+class RateLayout(NamedTuple):
+    """What the parameters of a model of rates are of."""
+
+    cuts: Sequence[float]
+    # Of `size` covariates, and then of any offset.
+    centres: Sequence[float]
+    size: int
+
+
+class RateRows(ABC):
+    """The subjects of a negative binomial or joint frailty model, with their covariates."""
+
+    cohort: Cohort
+    coder: Coder
+    layout: RateLayout
+    is_joint: bool = False
+
+    @abstractmethod
+    def band_totals(self) -> Floats:
+        """For each band, the weighted time at risk, events and terminal events."""
+
+    @abstractmethod
+    def maximum(
+        self, is_joint: bool, start: Floats, free: Sequence[int], max_iter: int
+    ) -> Maximum: ...
+
+    @abstractmethod
+    def overdispersion(self, coef: Floats) -> Floats:
+        """The numerator and the denominator of the frailty's variance by moments."""
+
+    @abstractmethod
+    def loglik_of_counts(self, coef: Floats) -> float:
+        """It makes the likelihood that of each subject's count, as other software has it."""
+
+    @abstractmethod
+    def score_variance(self, coef: Floats) -> Floats | None: ...
+
+
 class Backend(Protocol):
-    def read_cohort(self, request: Request, data: Data) -> Cohort: ...
+    def read_cohort(self, request: Request, data: Data, review: Review = ...) -> Cohort: ...
+
+    def read_states(self, request: Request, data: Data) -> tuple[Cohort, Diagram]:
+        """Its samples hold their states, for `States.held_by`."""
+
+    def read_rates(
+        self, request: Request, data: Data, review: Review, cuts: Sequence[float]
+    ) -> RateRows: ...
 
     def read_cox(self, request: Request, data: Data, ties: str) -> PartialLikelihood: ...
 

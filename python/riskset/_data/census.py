@@ -12,7 +12,7 @@ from .._types import Array, Codes, Flags, Floats
 from .design import Column, Design
 from .factors import CategoricalFactor
 from .follow_up import are_continued
-from .sample import Sample
+from .sample import Rows, Sample
 
 
 class Levels(NamedTuple):
@@ -74,7 +74,7 @@ class Census:
     def with_follow_up(self, sample: Sample) -> "Census":
         if self.counts_rows or "left" in sample.extras:
             return self
-        return replace(self, follow_up=_median_follow_up(sample))
+        return replace(self, follow_up=lengths_followed(sample).medians())
 
     def is_sound(self) -> bool:
         has_rows = all(own.ndim == 2 and len(own) == 3 for own in self.cells.values())
@@ -82,8 +82,23 @@ class Census:
         return has_rows and (self.follow_up is None or self.follow_up.shape == groups)
 
 
-def _median_follow_up(sample: Sample) -> Floats:
-    """The reverse Kaplan-Meier estimate, in which the event that ends follow-up censors it."""
+class Followed(NamedTuple):
+    """For how long each subject of each group is followed."""
+
+    lengths: Floats
+    # Its event is that follow-up was cut short, and its strata are the groups. Its times are not used.
+    rows: Rows
+
+    def medians(self) -> Floats:
+        """The reverse Kaplan-Meier estimate, in which the event that ends follow-up censors it."""
+        # A difference of times keeps their rounding, which would part those that are tied.
+        times, _, ticks = _core.timeline(None, self.lengths, 1e-10)
+        reverse = self.rows._replace(times=times, entry=None, exit=ticks)
+        bounds, (time, followed, *_) = _core.product_limit(reverse, False, None, None)
+        return _core.crossing(bounds, time, followed, 0.5 + 1e-10)
+
+
+def lengths_followed(sample: Sample) -> Followed:
     rows, first = sample.rows, sample.first_rows(sample.groups)
     (subject, examples), ends = sample.subject_codes(), sample.extras.get("final", rows.event)
     start = np.full(len(sample), sample.origin) if rows.entry is None else rows.times[rows.entry]
@@ -91,10 +106,6 @@ def _median_follow_up(sample: Sample) -> Floats:
     np.minimum.at(entry, subject, np.maximum(start, sample.origin))
     np.maximum.at(exit_, subject, rows.exit)
     is_ended = np.bincount(subject, ends & (rows.exit == exit_[subject])) > 0
-    # A difference of times keeps their rounding, which would part those that are tied.
     lengths = np.maximum(rows.times[exit_] - entry, 0)[subject[first]]
-    times, _, ticks = _core.timeline(None, lengths, 1e-10)
-    own = rows.within(sample.groups).take(first).with_event(~is_ended[subject[first]])
-    reverse = own._replace(times=times, entry=None, exit=ticks)
-    bounds, (time, followed, *_) = _core.product_limit(reverse, False, None, None)
-    return _core.crossing(bounds, time, followed, 0.5 + 1e-10)
+    own = rows.within(sample.groups).take(first)
+    return Followed(lengths, own.with_event(~is_ended[subject[first]]))

@@ -84,6 +84,26 @@ def stratified(
     return sample, replace(covariates, columns=columns, coder=coder)
 
 
+def counted_episode_name(covariates: Covariates) -> str:
+    """A counted episode goes by "episode", unless the formula has a column of that name."""
+    coder = covariates.coder
+    used = [*coder.design.columns_used(), *(name for s in coder.strata for name in s.columns)]
+    return "counted_episode" if "episode" in used else "episode"
+
+
+def by_episode(
+    request: Request, sample: Sample, covariates: Covariates, episode: Labels
+) -> tuple[Sample, Covariates]:
+    """`stratified`, as the request's `episodes` ask."""
+    assert request.episodes is not None
+    name = counted_episode_name(covariates) if request.episode is None else request.episode
+    return stratified(sample, covariates, name, episode, request.episodes.has_own_effects)
+
+
+def after(most: int, number: Floats) -> LeaveOut:
+    return LeaveOut(number > most, "after max_episode")
+
+
 def read_episodes(
     request: Request, data: Data, most: int | None
 ) -> tuple[Sample, Covariates, Episodes]:
@@ -91,7 +111,7 @@ def read_episodes(
     reader = Reader(request, data)
     episodes = Episodes.of(reader.histories())
     if most is not None:
-        reader.frame.begin(LeaveOut(episodes.number > most, "after max_episode"))
+        reader.frame.begin(after(most, episodes.number))
     sample, covariates = reader.read_regression()
     episodes = episodes.of_rows(sample)
     if request.on_gap_time:
@@ -100,6 +120,9 @@ def read_episodes(
 
 
 def read_on_clock(request: Request, data: Data) -> tuple[Sample, Covariates]:
+    if request.episodes is not None:
+        sample, covariates, episodes = read_episodes(request, data, request.episodes.most)
+        return by_episode(request, sample, covariates, numbered(episodes.number, "episode"))
     return (
         read_episodes(request, data, None)[:2]
         if request.on_gap_time

@@ -1,7 +1,8 @@
 """Subjects' whole follow-up, with the rows that a model leaves out: those still move a subject on."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -237,7 +238,7 @@ def repeats(sample: Sample) -> bool:
 
 def are_continued(rows: Rows) -> bool:
     """`follow_on`, for rows without states."""
-    return follow_on(rows, Labels(np.zeros(len(rows.exit), np.uint32), pd.Index([0])))
+    return follow_on(rows, None)
 
 
 def lost_deaths(histories: Sample, sample: Sample) -> Flags:
@@ -253,26 +254,60 @@ def lost_deaths(histories: Sample, sample: Sample) -> Flags:
     return flags
 
 
-def follow_on(rows: Rows, entered: Labels) -> bool:
+def follow_on(rows: Rows, entered: Labels | None) -> bool:
     """Whether more rows begin where another ends than delayed entry gives by chance."""
-    if rows.entry is None or not (late := rows.entry > rows.entry.min()).any():
+    if rows.entry is None or rows.entry.min() == rows.entry.max():
         return False
-    starts = np.bincount(rows.entry[late], minlength=len(rows.times))
-    stops = np.bincount(rows.exit, minlength=len(rows.times))
-    # In a table sorted by subject they are neighbours, in one direction alone.
-    neighbours = sorted(
-        int(np.count_nonzero(a == b))
-        for a, b in ((rows.exit[:-1], rows.entry[1:]), (rows.entry[:-1], rows.exit[1:]))
-    )
-    chance = max(neighbours[0], float(starts @ stops) / len(rows.exit))
-    if neighbours[1] > 2 * chance + 4 * np.sqrt(chance) + 2:
-        return True
-    # In any order: some states are nearly always left by a row that begins on entering them.
-    continuing = np.zeros_like(starts)
-    for state in np.unique(entered.codes[rows.event])[:MAX_STATES]:
-        entries = np.bincount(rows.exit[entered.codes == state], minlength=len(starts))
-        if np.minimum(entries, starts).sum() >= 0.9 * entries.sum():
-            continuing += entries
-    matched = np.minimum(continuing, starts).sum()
-    are_ties_rare = np.count_nonzero(stops) >= 0.95 * len(rows.exit)
-    return bool(matched >= max(2, 0.9 * starts.sum()) or (matched >= 5 and are_ties_rare))
+    return Joins.of(rows, entered).are_many()
+
+
+@dataclass(frozen=True)
+class Joins:
+    """The counts behind `follow_on`, which add up over parts of a table."""
+
+    # The rows that begin where the row above ends, and where the row below does.
+    neighbours: Array
+    # At each time.
+    starts: Array
+    stops: Array
+    # The same, for each state that is entered.
+    entries: Mapping[Hashable, Array]
+
+    @staticmethod
+    def of(rows: Rows, entered: Labels | None = None) -> "Joins":
+        assert rows.entry is not None
+        count = partial(np.bincount, minlength=len(rows.times))
+        pairs = (rows.exit[:-1], rows.entry[1:]), (rows.entry[:-1], rows.exit[1:])
+        neighbours, stops = np.array([np.count_nonzero(a == b) for a, b in pairs]), count(rows.exit)
+        entries: dict[Hashable, Array] = {0: stops} if rows.event.any() else {}
+        if entered is not None:
+            entries = {
+                entered.levels[state]: count(rows.exit[entered.codes == state])
+                for state in np.unique(entered.codes[rows.event])[:MAX_STATES]
+            }
+        return Joins(neighbours, count(rows.entry), stops, entries)
+
+    def __add__(self, other: "Joins") -> "Joins":
+        entries = dict(self.entries)
+        for state, own in other.entries.items():
+            entries[state] = own + entries.get(state, 0)
+        counts = self.starts + other.starts, self.stops + other.stops
+        return Joins(self.neighbours + other.neighbours, *counts, entries)
+
+    def are_many(self) -> bool:
+        starts, stops, rows = self.starts.copy(), self.stops, self.stops.sum()
+        starts[starts.nonzero()[0][0]] = 0
+        if not starts.any():
+            return False
+        # In a table sorted by subject they are neighbours, in one direction alone.
+        chance = max(self.neighbours.min(), starts.astype(float) @ stops / rows)
+        if self.neighbours.max() > 2 * chance + 4 * np.sqrt(chance) + 2:
+            return True
+        # In any order: some states are nearly always left by a row that begins on entering them.
+        continuing = np.zeros_like(starts)
+        for entries in self.entries.values():
+            if np.minimum(entries, starts).sum() >= 0.9 * entries.sum():
+                continuing += entries
+        matched = np.minimum(continuing, starts).sum()
+        are_ties_rare = np.count_nonzero(stops) >= 0.95 * rows
+        return bool(matched >= max(2, 0.9 * starts.sum()) or (matched >= 5 and are_ties_rare))

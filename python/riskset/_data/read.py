@@ -9,7 +9,7 @@ import pandas as pd
 
 from .. import _core
 from .._errors import DataError, FormulaError, counted, join, quoted, warn
-from .._types import Array, Data, Flags
+from .._types import Array, Data, Flags, Floats
 from .census import Levels
 from .columns import Labels
 from .design import Column, Design, columns_on_rows, learn_design
@@ -40,6 +40,11 @@ from .sample import Clusters, Placement, Rows, Sample
 from .table import Table
 from .varying import bind_function, time_function, tt_parts
 
+STATES_WITHOUT_ID = (
+    "Many rows begin just when another ends, as the rows of one subject do, but each is taken as a "
+    "new subject in the first state. Give `id`, or `state` for the state that each row is in."
+)
+
 
 @dataclass(frozen=True)
 class Covariates:
@@ -54,10 +59,13 @@ class Covariates:
     retained: Mapping[Hashable, pd.Series]
 
     def take(self, rows: Array) -> "Covariates":
-        taken = columns_on_rows([*self.columns, *([self.offset] if self.offset else [])], rows)
+        taken = columns_on_rows(self.with_offset(), rows)
         offset = taken.pop() if self.offset else None
         retained = {name: column.iloc[rows] for name, column in self.retained.items()}
         return replace(self, columns=taken, offset=offset, retained=retained)
+
+    def with_offset(self) -> list[Column]:
+        return [*self.columns, *([self.offset] if self.offset else [])]
 
     def levels(self) -> Levels:
         return Levels.of(self.coder.design, self.columns)
@@ -145,10 +153,17 @@ class Reader:
         self.variables = request.scope.constants(table, (len(self.frame), len(self.frame.index)))
         self.frame.freq = self.outcome.freq and self.outcome.freq.columns[0]
         if request.gaps == "observed":
-            # As they were written, before the gaps are closed.
-            self.written = self.histories()
-            resumed = previous_stops(self.written)
+            resumed = self._resumed()
             self.outcome = replace(self.outcome, resumed=resumed)
+
+    def _resumed(self) -> Floats | None:
+        # As they were written, before the gaps are closed.
+        self.written = self.histories()
+        return previous_stops(self.written)
+
+    def _doubt_histories(self, message: str) -> None:
+        """For a doubt that only all the rows of some subjects can raise."""
+        self.frame.doubts.append(message)
 
     @property
     def used(self) -> list[Hashable]:
@@ -275,11 +290,7 @@ class Reader:
         if subjects is not None:
             self._check_subjects(sample, subjects)
         elif entered is not None and self.state is None and follow_on(rows, entered):
-            frame.doubts.append(
-                "Many rows begin just when another ends, as the rows of one subject do, but each is "
-                "taken as a new subject in the first state. Give `id`, or `state` for the state "
-                "that each row is in."
-            )
+            self._doubt_histories(STATES_WITHOUT_ID)
         if self.terminal is not None and frame.kept is not None:
             extras["terminal"] |= self._deaths_without_time(sample)
         return sample
@@ -290,12 +301,12 @@ class Reader:
         histories = self.histories(sample)
         flags, lost = deaths_without_time(histories, sample)
         if len(lost):
-            self.frame.doubts.append(
+            self._doubt_histories(
                 f"`{self.terminal.text}` does not count for {histories.whose(lost, self.request.id)}, "
                 "as no row that is used has the subject at risk up to that time."
             )
         if (dropped := lost_deaths(histories, sample)).any():
-            self.frame.doubts.append(
+            self._doubt_histories(
                 f"The rows with `{self.terminal.text}` are left out for "
                 f"{histories.whose(dropped, self.request.id)}, who so count as censored. That biases "
                 "the result: fill in their missing values."
@@ -306,7 +317,7 @@ class Reader:
         rows, id = sample.rows, self.request.id
         refuse_overlaps(sample, id)
         if self.request.doubts_repeats and repeats(sample):
-            self.frame.doubts.append(repeats_warning(id))
+            self._doubt_histories(repeats_warning(id))
         if self.request.gaps != "unobserved" and self.request.doubts_gaps:
             self._doubt_gaps(self.histories(sample))
         if rows.freq is not None and (differs := changes_within(subjects, rows.freq)).any():
@@ -318,14 +329,14 @@ class Reader:
     def _doubt_gaps(self, histories: Sample) -> None:
         id = self.request.id
         if self.request.gaps == "unsaid" and (gapped := with_gaps(histories)).any():
-            self.frame.doubts.append(
+            self._doubt_histories(
                 f"There are gaps between the rows of {histories.whose(gapped, id)}, and they are "
                 "taken to hide events, which the result counts. If none can occur in them, as in "
                 'hospital, say gaps="observed", on rows from episodes(keep_end=True). Otherwise say '
                 'gaps="unobserved".'
             )
         elif (cut_short := ending_in_events(histories)).any():
-            self.frame.doubts.append(
+            self._doubt_histories(
                 f"Follow-up ends at an event for {histories.whose(cut_short, id)}, which inflates the "
                 "mean if the event is why it ends. For stays that outlast follow-up, use "
                 'episodes(keep_end=True) and gaps="observed". If it is chance, say gaps="unobserved".'
@@ -334,7 +345,7 @@ class Reader:
     def covariates(self, sample: Sample) -> Covariates:
         frame = self.frame
         formula, strata = self.formula, tuple(learnt(own, frame) for own in self.strata_columns)
-        has_intercept = formula.has_intercept or not self.request.may_lose_intercept
+        has_intercept = self.request.has_intercept
         design, columns = learn_design(
             formula.term_texts, self.factors, self.strata, self.offsets, frame, has_intercept
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._errors import DataError, warn
 from .._types import Array
@@ -10,6 +10,14 @@ from .expression import Expression
 from .formula import Formula
 from .sample import Rows, Sample
 from .scope import Scope
+
+
+class ByEpisode(NamedTuple):
+    """A baseline for each episode."""
+
+    # Later episodes are left out.
+    most: int | None
+    has_own_effects: bool
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,7 @@ class Request:
     censoring_by: tuple[Hashable, ...] | None = None
     # The column that numbers each subject's episodes.
     episode: Hashable = None
+    episodes: ByEpisode | None = None
     # For a model of states: the event's values for none, and the column of the state occupied.
     censored: tuple[Any, ...] | None = None
     state: Hashable = None
@@ -57,6 +66,10 @@ class Request:
         if self.robust is not None:
             return self.robust
         return self.robust_by_default or self.weights is not None or self.cluster_name is not None
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.formula.has_intercept or not self.may_lose_intercept
 
     @property
     def doubts_repeats(self) -> bool:

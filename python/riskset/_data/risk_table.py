@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -32,6 +32,13 @@ class FollowUp(NamedTuple):
         exits = self.rows.exit if self.is_exit is None else self.rows.exit[self.is_exit]
         return self.rows.times[np.flatnonzero(np.bincount(exits))]
 
+    def real_steps(self) -> Flags | slice:
+        """Among the distinct exit times of each stratum, those at which some of the data's rows end."""
+        if self.is_exit is None:
+            return np.s_[:]
+        keys = _keys(self.rows.exit, self.rows.stratum, self.rows.times)
+        return np.isin(np.unique(keys), keys[self.is_exit])
+
     def named(self, counts: list[Floats]) -> dict[str, Array]:
         """Counts are whole numbers unless they are weighted. `counts` is emptied as they convert."""
         dtype = np.int64 if self.rows.weight is None else np.float64
@@ -50,9 +57,7 @@ class FollowUp(NamedTuple):
         if self.is_exit is None:
             return bounds, columns
         columns[2] = columns[2] if std_error is None else std_error
-        exits = _keys(rows.exit, rows.stratum, rows.times)[self.is_exit]
-        curve = np.repeat(np.arange(rows.strata), np.diff(bounds))
-        kept = np.isin(_keys(np.searchsorted(rows.times, columns[0]), curve, rows.times), exits)
+        kept = cast(Flags, self.real_steps())
         bounds = np.append(0, np.cumsum(kept))[bounds].astype(np.uint32)
         return bounds, [column[kept] for column in columns]
 

@@ -177,7 +177,7 @@ class Sample:
             strata=self.strata.take(rows),
             groups=self.groups.take(rows),
             subjects=subjects and Labels(subjects.codes[rows], subjects.levels),
-            clusters=clusters._replace(codes=codes),
+            clusters=clusters.take(rows)._replace(codes=codes),
             cluster_labels=self.unit_labels(),
             placement=Placement(index),
             extras={name: values[rows] for name, values in self.extras.items()},

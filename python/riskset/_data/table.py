@@ -144,7 +144,8 @@ def _foreign_frame(data: Data) -> Any:
     if is_dask(data):
         raise TypeError(
             "This needs its rows in memory: give data.compute(), or a sample of it. A Dask DataFrame "
-            "can go to CoxPH, AndersenGill, KaplanMeier, NelsonAalen, logrank_test and predict()."
+            "can go to CoxPH, AndersenGill, PWP, NegativeBinomial, KaplanMeier, NelsonAalen, "
+            "MeanFunction, AalenJohansen, logrank_test, event_rates and their predict()."
         )
     arrow = sys.modules.get("pyarrow")
     if arrow is not None and isinstance(data, arrow.RecordBatch):

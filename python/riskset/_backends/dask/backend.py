@@ -1,6 +1,6 @@
 """Dask DataFrames, as an `interface.Backend`. docs/scaling.md says what is sent."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,28 +9,41 @@ import numpy as np
 import pandas as pd
 
 from ..._data.request import Request
+from ..._data.states import Diagram
 from ..._data.varying import tt_parts
 from ..._errors import FormulaError
 from ..._types import Data
-from ..interface import Cohort, PartialLikelihood
+from ..interface import Cohort, PartialLikelihood, RateRows, Review, unreviewed
 from ..memory.cox import CoxColumns, Inputs
+from ..memory.rates import layout_of
 from . import limits
 from .cohort import Probe
 from .cox import DaskLikelihood
-from .encoding import encode
-from .partitions import mapped
+from .encoding import Encoded, check_unchanged, encode
+from .partitions import added, mapped
 from .prepared import Layout
+from .rates import DaskRates
 from .reading import Encoding
 
 
-def read_cohort(request: Request, data: Data) -> Cohort:
-    """Curves and rank tests run on aggregated rows. Only robust errors go back to the workers."""
+def read_cohort(request: Request, data: Data, review: Review = unreviewed) -> Cohort:
+    return _with_probes(encode(request, data, False, review))
+
+
+def read_states(request: Request, data: Data) -> tuple[Cohort, Diagram]:
     encoded = encode(request, data, is_regression=False)
-    if not request.is_robust:
-        return encoded.cohort
+    assert encoded.diagram is not None
+    return _with_probes(encoded), encoded.diagram
+
+
+def _with_probes(encoded: Encoded) -> Cohort:
+    """Curves and rank tests run on aggregated rows. Only robust errors go back to the workers."""
     probes = encoded.partitions.map(partial(_probe, encoded.encoding))
-    probes, clusters = probes.kept_with_total(_count_clusters)
-    return replace(encoded.with_clusters(clusters), probes=probes)
+    if not encoded.cohort.is_robust:
+        return replace(encoded.cohort, probes=probes)
+    probes, counts = probes.kept_with_total(_counts, added)
+    check_unchanged(counts[0] if counts else None, encoded.sums.rows)
+    return replace(encoded.with_clusters(counts[1]), probes=probes)
 
 
 def _probe(encoding: Encoding, partition: pd.DataFrame) -> Probe | None:
@@ -38,8 +51,17 @@ def _probe(encoding: Encoding, partition: pd.DataFrame) -> Probe | None:
     return None if sample is None else Probe.of(sample)
 
 
-def _count_clusters(probe: Probe) -> int:
-    return probe.clusters.size
+def _counts(probe: Probe) -> tuple[int, int]:
+    return len(probe.sample), probe.sample.clusters.size
+
+
+def read_rates(request: Request, data: Data, review: Review, cuts: Sequence[float]) -> RateRows:
+    encoded = encode(request, data, True, review)
+    rows, (examples, covariates) = encoded.cohort.risk_sets().rows, encoded.examples
+    assert covariates is not None
+    request.require_events(rows)
+    layout = layout_of(request, covariates, len(examples), rows.times, cuts)
+    return DaskRates(encoded, covariates.coder, layout)
 
 
 def read_cox(request: Request, data: Data, ties: str) -> PartialLikelihood:

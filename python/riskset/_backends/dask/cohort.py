@@ -1,88 +1,59 @@
 """What a fit holds of a Dask DataFrame: its risk table, and the partitions for robust errors."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._data.census import Census, Levels
 from ..._data.grouping import Grouping
-from ..._data.risk_table import RiskTable
-from ..._data.sample import Clusters, Rows, Sample
+from ..._data.risk_table import FollowUp, RiskTable
+from ..._data.sample import Clusters, Placement, Rows, Sample
 from ..._inference.baseline import Combine
-from ..._types import Array, Codes, Floats
+from ..._types import Floats
 from ..aggregated import AggregatedCohort
 from ..interface import Found, Measure
-from ..memory.cohort import MemoryCohort
 from . import limits
 from .partitions import Partitions
-
-
-class Sums(NamedTuple):
-    """Over partitions that hold whole subjects."""
-
-    table: RiskTable
-    rows: int
-    subjects: int
-    subjects_by_group: Array
-    time_at_risk: float
-    # The rows, each counted `freq` times, and then with their weights too.
-    freq: float
-    weight: float
-    census: Census
-    doubts: list[str]
-
-    @staticmethod
-    def of(sample: Sample, levels: Levels | None, doubts: list[str]) -> "Sums":
-        cohort, rows, ones = MemoryCohort(sample, False), sample.rows, np.ones(len(sample))
-        own, table = cohort.totals(), cohort.risk_table()
-        limits.check_slots(len(table.keys))
-        counts = own.rows, own.subjects, own.subjects_by_group, own.time_at_risk
-        totals = rows.total(ones), rows.weighted(ones).sum()
-        return Sums(table, *counts, *totals, Census.of(sample, levels), doubts)
-
-    def plus(self, other: "Sums") -> "Sums":
-        sums: list[Any] = [a + b for a, b in zip(self[:-1], other[:-1], strict=True)]  # type: ignore[operator]
-        limits.check_slots(len(sums[0].keys))
-        return Sums._make([*sums, _one_of_each([*self.doubts, *other.doubts])])
-
-
-def _one_of_each(doubts: list[str]) -> list[str]:
-    """Partitions give the same warning with their own examples, which follow a colon."""
-    return list({doubt.partition(":")[0]: doubt for doubt in reversed(doubts)}.values())[::-1]
 
 
 @dataclass(frozen=True)
 class Probe:
     """A partition of whole clusters, whose influence is measured against the aggregated rows."""
 
-    rows: Rows
-    group: Codes | None
-    clusters: Clusters
+    # Without its labels.
+    sample: Sample
 
     @staticmethod
     def of(sample: Sample) -> "Probe":
-        rows, clusters = sample.rows, sample.clusters
-        bare = rows._replace(times=np.empty(0), weight=None, freq=None)
-        return Probe(bare, sample.groups.codes, clusters._replace(scales=clusters.scale(rows)))
+        rows, nowhere = sample.rows, Placement(pd.RangeIndex(len(sample)))
+        bare = Sample(rows, sample.strata, sample.groups, None, sample.clusters, nowhere)
+        return Probe(replace(bare, extras=sample.extras))
 
     def __sizeof__(self) -> int:
-        return bytes_in(*self.rows, self.group, *self.clusters)
+        own = self.sample
+        return bytes_in(*own.rows, own.groups.codes, *own.clusters, *own.extras.values())
 
     def beside(self, aggregated: Sample) -> Sample:
         """Its rows have no weight, and the aggregated rows no influence."""
-        own, others = self.rows, aggregated.rows
-        weightless = own._replace(times=others.times, weight=np.zeros(len(own.exit)))
+        own, others, count = self.sample, aggregated.rows, len(self.sample)
         weight = others.weighted(np.ones(len(others.exit)))
+        weightless = own.rows._replace(times=others.times, weight=np.zeros(count), freq=None)
         rows = joined(weightless, others._replace(weight=weight, freq=None))
+        clusters = padded(own.clusters._replace(scales=own.clusters.scale(own.rows)), len(weight))
+        # Which of its rows go on matters to counts alone, where they have no weight.
+        extras = {**own.extras, "is exit": np.ones(count, bool), "competing": np.zeros(count, bool)}
+        groups = _joined(own.groups.codes, aggregated.groups.codes)
         return replace(
             aggregated,
             rows=rows,
-            groups=Grouping(_joined(self.group, aggregated.groups.codes), aggregated.groups.keys),
-            clusters=padded(self.clusters, len(weight)),
+            groups=Grouping(groups, aggregated.groups.keys),
+            clusters=clusters._replace(size=len(rows.exit)) if clusters.codes is None else clusters,
+            placement=Placement(pd.RangeIndex(len(rows.exit))),
+            extras={name: _joined(extras[name], rest) for name, rest in aggregated.extras.items()},
         )
 
 
@@ -109,18 +80,42 @@ def padded(clusters: Clusters, extra: int) -> Clusters:
 
 
 def _uncertainty(
-    work: Callable[..., tuple[Any, Floats]], aggregated: Sample, probe: Probe
+    work: Callable[..., tuple[Any, Floats]],
+    aggregated: Sample,
+    reshape: Callable[[Sample], Sample] | None,
+    probe: Probe,
 ) -> Floats:
     sample = probe.beside(aggregated)
+    sample = sample if reshape is None else reshape(sample)
     return work(sample, sample.clusters)[1]
+
+
+def _of_probe(work: Callable[[Sample], Floats], probe: Probe) -> Floats:
+    return work(probe.sample)
+
+
+def _follow_up(detailed: Sample) -> FollowUp:
+    rows = detailed.rows.within(detailed.groups)
+    return FollowUp(rows, detailed.continued(rows), detailed.extras["is exit"])
 
 
 @dataclass(frozen=True)
 class DaskCohort(AggregatedCohort):
     # None if there are too many to list.
     left_out: pd.Series | None
+    # Aggregated rows with terminal events, marks or states, if the data have any.
+    detailed: Sample | None = None
+    is_split: bool = False
     probes: Partitions[Probe] = field(default_factory=lambda: Partitions(None))
-    _known_errors: dict[bool, Floats] = field(default_factory=dict)
+    # For a cohort of records: the aggregated rows that they were made of, and how.
+    source: tuple[Sample, Callable[[Sample], Sample]] | None = None
+    _known: dict[str, Any] = field(default_factory=dict)
+
+    def risk_sets(self) -> Sample:
+        return super().risk_sets() if self.detailed is None else self.detailed
+
+    def follow_up(self) -> FollowUp:
+        return super().follow_up() if self.detailed is None else _follow_up(self.detailed)
 
     def dropped(self) -> pd.Series:
         if self.left_out is None:
@@ -136,14 +131,33 @@ class DaskCohort(AggregatedCohort):
             "collected. Fit a sample in memory for it: data.sample(frac=0.01).compute()."
         )
 
-    def measured(self, work: Measure[Found], combine: Combine = np.add) -> tuple[Found, Floats]:
+    def measured(
+        self, work: Measure[Found], combine: Combine = np.add, always_robust: bool = False
+    ) -> tuple[Found, Floats]:
         aggregated = self.risk_sets()
         estimates, uncertainty = work(aggregated, None)
-        if self.is_robust:
-            uncertainty = self.probes.total(partial(_uncertainty, work, aggregated), combine)
+        if self.is_robust or always_robust:
+            rows, reshape = self.source or (aggregated, None)
+            uncertainty = self.probes.total(partial(_uncertainty, work, rows, reshape), combine)
         return estimates, uncertainty
 
+    def are_rows_split(self) -> bool:
+        return self.is_split
+
+    def summed(self, work: Callable[[Sample], Floats]) -> Floats:
+        return self.probes.total(partial(_of_probe, work))
+
+    def reshaped(self, reshape: Callable[[Sample], Sample]) -> "DaskCohort":
+        records = reshape(rows := self.risk_sets())
+        table = RiskTable.of(*_follow_up(records)[:2])
+        own = replace(self, groups=records.groups.keys, is_robust=True, table=table)
+        return replace(own, detailed=records, source=(rows, reshape), _known={})
+
+    def remembered(self, name: str, work: Callable[[], Found]) -> Found:
+        if name not in self._known:
+            self._known[name] = work()
+        found: Found = deepcopy(self._known[name])
+        return found
+
     def _robust_errors(self, of_hazard: bool) -> Floats:
-        if of_hazard not in self._known_errors:
-            self._known_errors[of_hazard] = super()._robust_errors(of_hazard)
-        return self._known_errors[of_hazard]
+        return self.remembered(f"errors {of_hazard}", partial(super()._robust_errors, of_hazard))

@@ -195,6 +195,8 @@ class DaskLikelihood(PartialLikelihood):
         return self._baselines[method, start]
 
     def _fitted_table(self) -> Data:
+        if self.layout.encoding.episodes is not None:
+            self.cohort.sample("A value for each fitted row, which depends on its episode,")
         if self.table is None:
             raise ValueError(
                 "A pickled fit does not hold its Dask DataFrame. Give the rows to predict() as `newdata`; "

@@ -7,20 +7,25 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._data.follow_up import repeats
-from ..._data.read import Covariates, read_groups, read_regression, repeats_warning
+from ..._data.episodes import by_episode
+from ..._data.formula import parse_formula
+from ..._data.read import STATES_WITHOUT_ID, Covariates
 from ..._data.request import Request
 from ..._data.sample import Clusters, Sample
+from ..._data.states import Diagram
 from ..._data.text import doubts_about
 from ..._errors import DataError, warn
 from ..._types import Data, Floats
 from ..aggregated import aggregated_sample
-from ..interface import Digests, Totals, warn_of_few_clusters
-from .cohort import DaskCohort, Sums
-from .partitions import Partitions, empty_partition, mapped
-from .reading import ORIGIN, Encoding, PartitionReader, Reading, with_origins
-from .regrouping import regrouped
+from ..interface import Digests, Review, Totals, unreviewed, warn_of_few_clusters
+from .cohort import DaskCohort
+from .histories import diagram_of, with_histories, with_outcomes
+from .outcomes import Outcomes
+from .partitions import Partitions, empty_partition
+from .reading import Encoding, PartialReader, PartitionReader, Reading
+from .regrouping import category_types, regrouped
 from .scan import Scan, distinct_times, merged, merged_times, of_examples, scan
+from .sums import Sums, medians_of
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Encoded:
     examples: tuple[Sample, Covariates | None]
     # Whether the clusters are other than the subjects.
     has_own_clusters: bool
+    diagram: Diagram | None
 
     def with_clusters(self, count: int) -> DaskCohort:
         cohort = replace(self.cohort, counts=replace(self.cohort.counts, clusters=count))
@@ -43,44 +49,82 @@ class Encoded:
         return cohort
 
 
-def encode(request: Request, data: Data, is_regression: bool) -> Encoded:
+def encode(
+    request: Request, data: Data, is_regression: bool, review: Review = unreviewed
+) -> Encoded:
     reader = PartitionReader(Reading(request, is_regression), empty_partition(data))
     request = replace(request, formula=reader.formula, scope=request.scope.narrowed(data.columns))
     # In the table's own order, which spares pandas a copy.
     table = data = data[[name for name in data.columns if name in reader.used]]
-    reading, found = _scanned(Reading(request, is_regression), Partitions.of(data))
+    reading = Reading(request, is_regression)
+
+    def by_subject(data: Data, types: pd.Series) -> Data:
+        if reader.id is None:
+            return data
+        return with_histories(request, regrouped(data, [reader.id], types)).persist()
+
+    # Here, which rows are used depends on their subjects' other rows.
+    if is_regrouped := request.episodes is not None or request.gaps == "observed":
+        ids = set(reader.used) - set(PartitionReader(of_examples(reading), reader.partition).used)
+        data = by_subject(data, category_types(data, ids))
+    reading, found = _scanned(reading, Partitions.of(data))
     reader.check_omissions(found.omissions, found.rows)
     reader.warn_of(found.omissions)
+    encoding, examples = _learnt(reading, found.examples)
 
-    plain, covariates, coder = of_examples(reading).request, None, None
-    if is_regression:
-        examples, covariates = read_regression(plain, found.examples)
-        coder = covariates.coder
-    else:
-        examples = read_groups(plain, found.examples)
-
-    if reader.id is not None:
-        data = regrouped(data, [reader.id], found.examples.dtypes)
-        if request.on_gap_time:
-            meta = empty_partition(data).assign(**{ORIGIN: 0.0})
-            data = mapped(data, partial(with_origins, request), meta)
-        data = data.persist()
+    if not is_regrouped:
+        data = by_subject(data, found.examples.dtypes)
     if request.on_gap_time:
         reading = replace(reading, grid=None, on_gap_time=True)
         times = Partitions.of(data).total(partial(distinct_times, reading), merged_times)
         reading = replace(reading, grid=_grid(times, request.time_tolerance))
-    encoding = Encoding(reading, examples.strata.keys, examples.groups.keys, coder)
-    sums = Partitions.of(data).total(partial(_sums, encoding), Sums.plus)
-    check_unchanged(sums and sums.rows, found.rows)
-    for message in sums.doubts:
-        warn(message)
-
-    if (has_own_clusters := bool(reader.clusters)) and request.is_robust:
-        data = regrouped(data, reader.clusters, found.examples.dtypes)
-    cohort = _cohort(encoding, found, sums, reader.variables)
-    return Encoded(
-        cohort, encoding, sums, Partitions.of(data), table, (examples, covariates), has_own_clusters
+    diagram = None if request.censored is None else diagram_of(reading, data)
+    encoding = replace(
+        encoding, reading=reading, states=None if diagram is None else diagram.labels
     )
+    counting, counted = (encoding, data) if found.omissions else _without_numbers(encoding, data)
+    sums = Partitions.of(counted).total(partial(_sums, counting, review), Sums.plus)
+    check_unchanged(sums and sums.rows, found.rows)
+    # That one is judged on all partitions together.
+    for message in (own for own in sums.doubts.values() if own != STATES_WITHOUT_ID):
+        warn(message)
+    if diagram and request.state is None and sums.joins and sums.joins[-1].are_many():
+        warn(STATES_WITHOUT_ID)
+
+    # The test between mean functions is robust, even where their errors are not.
+    needs_clusters = request.is_robust or (request.robust_by_default and not is_regression)
+    if (has_own_clusters := bool(reader.clusters)) and needs_clusters:
+        data = regrouped(with_outcomes(encoding, data), reader.clusters, found.examples.dtypes)
+    cohort, partitions = _cohort(encoding, found, sums, reader.variables), Partitions.of(data)
+    return Encoded(cohort, encoding, sums, partitions, table, examples, has_own_clusters, diagram)
+
+
+def _learnt(
+    reading: Reading, rows: pd.DataFrame
+) -> tuple[Encoding, tuple[Sample, Covariates | None]]:
+    """The levels and the design, from the example rows."""
+    reader = PartialReader(of_examples(reading).request, rows)
+    if not reading.is_regression:
+        sample = reader.read_groups()
+        return Encoding(reading, sample.strata.keys, sample.groups.keys, None), (sample, None)
+    (sample, covariates), episodes = reader.read_regression(), None
+    if found := reader.episodes():
+        episodes = found.levels, covariates.coder
+        sample, covariates = by_episode(reading.request, sample, covariates, found)
+    keys = sample.strata.keys, sample.groups.keys
+    return Encoding(reading, *keys, covariates.coder, episodes), (sample, covariates)
+
+
+def _without_numbers(encoding: Encoding, data: Data) -> tuple[Encoding, Data]:
+    """Numeric covariates that leave no row out have no part in the counts, and need not be read."""
+    reading, request = encoding.reading, encoding.reading.request
+    if encoding.coder is None or encoding.has_levels or request.id is not None:
+        return encoding, data
+    formula = parse_formula(replace(request.formula, offsets=()).text_with([]))
+    reading = replace(reading, request=replace(request, formula=formula))
+    used = PartitionReader(reading, empty_partition(data)).used
+    columns = [name for name in data.columns if name in used]
+    return replace(encoding, reading=reading, coder=None), data[columns]
 
 
 def check_unchanged(rows: int | None, expected: int) -> None:
@@ -111,11 +155,11 @@ def _grid(times: Floats, tolerance: float) -> Floats:
     return merged[np.unique(ticks)]
 
 
-def _sums(encoding: Encoding, partition: pd.DataFrame) -> Sums | None:
+def _sums(encoding: Encoding, review: Review, partition: pd.DataFrame) -> Sums | None:
     if (found := encoding.with_levels(partition)) is None:
         return None
-    (sample, levels), request = found, encoding.reading.request
-    subjects = sample.subjects
+    (coded, levels), request = found, encoding.reading.request
+    sample, subjects = coded.sample, coded.sample.subjects
     named = {
         request.id: subjects.levels if subjects else None,
         request.cluster_name: sample.cluster_labels,
@@ -126,9 +170,17 @@ def _sums(encoding: Encoding, partition: pd.DataFrame) -> Sums | None:
         if name is not None and ids is not None and ids.nlevels == 1
         for message in doubts_about(ids, str(name), ignore_case=False)
     ]
-    if request.doubts_repeats and repeats(sample):
-        doubts.append(repeats_warning(request.id))
-    return Sums.of(sample, levels, doubts)
+    sample, reviewed = review(request, sample)
+    # Partitions give the same warning with their own examples, which follow a colon or the id's name.
+    by_kind = {own.partition(":")[0]: own for own in reversed(doubts)}
+    by_kind |= {
+        own.partition(f"`{request.id}` ")[0]: own for own in (*coded.history_doubts, *reviewed)
+    }
+    outcomes = None
+    if not encoding.reading.is_regression:
+        outcomes = Outcomes.of(sample, 0 if encoding.states is None else len(encoding.states))
+    has_lengths = sample.rows.entry is not None and not encoding.reading.is_regression
+    return Sums.of(sample, levels, by_kind, outcomes, has_lengths)
 
 
 def _cohort(encoding: Encoding, found: Scan, sums: Sums, variables: tuple[str, ...]) -> DaskCohort:
@@ -137,9 +189,20 @@ def _cohort(encoding: Encoding, found: Scan, sums: Sums, variables: tuple[str, .
     dropped = {
         left.reason: left.count for left in sorted(found.omissions, key=lambda left: -left.count)
     }
-    counts = sums.rows, sums.subjects, sample.n_events, sums.time_at_risk, 0, sums.subjects_by_group
-    labels = strata, groups, request.is_robust, sample.origin, variables
+    counts = sums.rows, sums.subjects, sums.events, sums.time_at_risk, 0, sums.subjects_by_group
+    labels, census = (strata, groups, request.is_robust, sample.origin, variables), sums.census
+    is_split = bool(sums.joins) and sums.joins[0].are_many()
+    census = replace(census, counts_rows=is_split or request.formula.kind == "Counts")
     # The aggregated rows do not say how long those who enter late are followed.
-    census = sums.census.with_follow_up(sample) if sample.rows.entry is None else sums.census
-    totals = Totals(*counts, dropped), Digests.of(sample), sums.table
-    return DaskCohort(*labels, *totals, found.dropped, by_level=census)
+    if sample.rows.entry is None:
+        census = census.with_follow_up(sample)
+    elif sums.lengths is not None and not census.counts_rows:
+        census = replace(census, follow_up=medians_of(sums.lengths, len(groups)))
+    hashed = sample
+    if request.formula.kind == "Counts" or request.marks is not None:
+        # Nor do they have these. Few digits are kept, as the sums depend on the partitions.
+        rounded = np.array([[sums.observed], [sums.time_at_risk]], np.float32)
+        hashed = replace(sample, extras=dict(zip(("events", "exposure"), rounded, strict=True)))
+    totals = Totals(*counts, dropped), Digests.of(hashed), sums.table
+    detailed = None if sums.outcomes is None else sums.outcomes.sample(groups, request.start_time)
+    return DaskCohort(*labels, *totals, found.dropped, detailed, is_split, by_level=census)

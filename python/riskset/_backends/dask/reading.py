@@ -10,21 +10,24 @@ from ... import _core
 from ..._data.census import Levels
 from ..._data.columns import Labels
 from ..._data.design import Column
-from ..._data.episodes import Episodes
+from ..._data.episodes import after, by_episode, numbered
 from ..._data.evaluation import learnt
 from ..._data.factors import CategoricalFactor, levels_in
 from ..._data.formula import special
-from ..._data.grouping import Grouping, Keys, match_groups
+from ..._data.grouping import Grouping, Keys, match_groups, places_among
 from ..._data.newdata import Coder
 from ..._data.outcome import read_floats
-from ..._data.read import Reader
+from ..._data.read import Covariates, Reader
 from ..._data.request import Request
 from ..._data.sample import Sample
+from ..._data.states import States
 from ..._errors import FormulaError
 from ..._types import Codes, Floats
 
-# The column that says when each row's gap time began.
-ORIGIN = "riskset origin"
+# Columns that `histories.py` adds: each row's episode, when its gap time began, and when the row
+# before it ended. Then those that carry some of a sample's extras.
+EPISODE, ORIGIN, RESUMED = "riskset episode", "riskset origin", "riskset resumed"
+CARRIED = {name: f"riskset {name}" for name in ("terminal", "occupied", "entered")}
 
 
 class OwnLevels(NamedTuple):
@@ -46,11 +49,37 @@ class Reading:
     on_gap_time: bool = False
 
 
-class PartitionReader(Reader):
+class PartialReader(Reader):
+    """For rows that need not be all those of their subjects, whose histories are in columns."""
+
+    def __init__(self, request: Request, partition: pd.DataFrame) -> None:
+        self.partition = partition
+        # They mean something only if the rows are whole subjects.
+        self.history_doubts: list[str] = []
+        super().__init__(request, partition)
+        most = request.episodes and request.episodes.most
+        if most is not None and EPISODE in partition:
+            self.frame.begin(after(most, partition[EPISODE].to_numpy()))
+
+    def _resumed(self) -> Floats | None:
+        return self.partition[RESUMED].to_numpy() if RESUMED in self.partition else None
+
+    def _doubt_histories(self, message: str) -> None:
+        self.history_doubts.append(message)
+
+    def added(self, name: str) -> Floats:
+        """One of the added columns, on the rows that are still in."""
+        values: Floats = self.partition[name].to_numpy()
+        return values if self.frame.kept is None else values[self.frame.kept]
+
+    def episodes(self) -> Labels | None:
+        return numbered(self.added(EPISODE), "episode") if EPISODE in self.partition else None
+
+
+class PartitionReader(PartialReader):
     def __init__(self, reading: Reading, partition: pd.DataFrame) -> None:
         super().__init__(reading.request, partition)
-        self.reading, self.partition = reading, partition
-        self.frame.is_partition = True
+        self.reading, self.frame.is_partition = reading, True
 
     def require_rowwise(self) -> None:
         """A formula is evaluated a partition at a time, so a row's value must depend on it alone."""
@@ -67,7 +96,7 @@ class PartitionReader(Reader):
         return self.frame.settle(self._attempt)
 
     def _attempt(self) -> OwnLevels | None:
-        frame, reading = self.frame, self.reading
+        frame, reading, self.history_doubts = self.frame, self.reading, []
         if not len(frame):
             return None
         sample = self.unchecked_sample(() if reading.is_regression else self.groups())
@@ -89,19 +118,15 @@ class PartitionReader(Reader):
         """Near-equal times are merged later, when all of them are known."""
         frame, outcome = self.frame, self.outcome
         start = outcome.start and read_floats(outcome.start, frame)
+        if self.formula.kind == "Counts":
+            return _core.timeline(None, np.zeros(len(frame)) if start is None else start, 0.0)
         stop = read_floats(outcome.stop, frame)
+        if start is not None:
+            start = outcome.without_gaps(start, stop, frame.kept)
         if self.reading.on_gap_time and start is not None:
-            origin = self.partition[ORIGIN].to_numpy()
-            origin = origin if frame.kept is None else origin[frame.kept]
+            origin = self.added(ORIGIN)
             start, stop = np.maximum(start - origin, 0), stop - origin
         return _core.timeline(start, stop, 0.0)
-
-
-def with_origins(request: Request, partition: pd.DataFrame) -> pd.DataFrame:
-    """For a partition that holds whole subjects."""
-    outcomes = Reading(request.without_covariates(), is_regression=False)
-    origin = Episodes.of(PartitionReader(outcomes, partition).histories()).origin
-    return partition.assign(**{ORIGIN: origin})
 
 
 class Coded(NamedTuple):
@@ -110,6 +135,7 @@ class Coded(NamedTuple):
     sample: Sample
     # The design's, and then the offset if there is one.
     columns: list[Column]
+    history_doubts: list[str]
 
 
 @dataclass(frozen=True)
@@ -120,31 +146,56 @@ class Encoding:
     strata: Keys
     groups: Keys
     coder: Coder | None
+    # For a baseline by episode: all episodes, and the coder that knows nothing of them.
+    episodes: tuple[pd.Index, Coder] | None = None
+    states: pd.Index | None = None
+
+    @property
+    def has_levels(self) -> bool:
+        factors = self.coder.design.factors.values() if self.coder else ()
+        return any(isinstance(own, CategoricalFactor) for own in factors)
 
     def read(self, partition: pd.DataFrame) -> Coded | None:
-        return self._coded(partition, self.coder)
+        return self._coded(partition, self.coder is not None)
 
     def sample(self, partition: pd.DataFrame) -> Sample | None:
-        coded = self._coded(partition, None)
+        coded = self._coded(partition, False)
         return coded and coded.sample
 
-    def with_levels(self, partition: pd.DataFrame) -> tuple[Sample, Levels | None] | None:
-        factors = self.coder.design.factors.values() if self.coder else ()
-        coder = self.coder if any(isinstance(own, CategoricalFactor) for own in factors) else None
-        coded = self._coded(partition, coder)
-        return coded and (coded.sample, Levels.of(coder.design, coded.columns) if coder else None)
+    def with_levels(self, partition: pd.DataFrame) -> tuple[Coded, Levels | None] | None:
+        coder = self.coder if self.has_levels else None
+        coded = self._coded(partition, coder is not None)
+        return coded and (coded, Levels.of(coder.design, coded.columns) if coder else None)
 
-    def _coded(self, partition: pd.DataFrame, coder: Coder | None) -> Coded | None:
+    def _coded(self, partition: pd.DataFrame, with_columns: bool) -> Coded | None:
         reader = PartitionReader(self.reading, partition)
         if (own := reader.settled()) is None:
             return None
-        sample, frame = own.sample, reader.frame
+        sample, frame = self._with_outcomes(reader, own.sample), reader.frame
+        coder, columns, offset = self.episodes[1] if self.episodes else self.coder, [], None
+        if coder and with_columns:
+            columns = coder.design.evaluate(frame, range(len(coder.design.names)))
+            offset = coder.design.evaluate_offset(frame)
+        if self.episodes and (found := reader.episodes()):
+            levels, plain = self.episodes
+            codes = places_among(levels, found.levels).astype(np.uint32)[found.codes]
+            covariates = Covariates(columns, offset, plain, reader.formula, {})
+            sample, covariates = by_episode(
+                reader.request, sample, covariates, Labels(codes, levels)
+            )
+            columns = covariates.columns
         strata = Grouping(match_groups(sample.strata, self.strata, frame), self.strata)
         groups = Grouping(match_groups(sample.groups, self.groups, frame), self.groups)
         sample = replace(sample, rows=sample.rows.within(strata), strata=strata, groups=groups)
-        if coder is None:
-            return Coded(sample, [])
-        design = coder.design
-        columns = design.evaluate(frame, range(len(design.names)))
-        offset = design.evaluate_offset(frame)
-        return Coded(sample, [*columns, *([offset] if offset else [])])
+        return Coded(sample, [*columns, *([offset] if offset else [])], reader.history_doubts)
+
+    def _with_outcomes(self, reader: PartitionReader, sample: Sample) -> Sample:
+        carried = {
+            name: reader.added(column).astype(bool if name == "terminal" else np.uint32)
+            for name, column in CARRIED.items()
+            if column in reader.partition
+        }
+        if carried or self.states is None:
+            return replace(sample, extras={**sample.extras, **carried})
+        states = States.of(reader.request, reader.histories(sample))
+        return states.among(self.states).added_to(sample)

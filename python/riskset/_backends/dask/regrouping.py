@@ -1,10 +1,11 @@
 """Bringing the rows of each subject or cluster into one partition."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from dask.dataframe.dispatch import concat
 
 from ..._data.columns import holds_numbers, numbers
 from ..._data.evaluation import series
@@ -13,7 +14,7 @@ from ..._data.frame import Frame
 from ..._data.table import Table
 from ..._data.text import folded
 from ..._types import Array, Data
-from .partitions import client, empty_partition, mapped
+from .partitions import Partitions, client, empty_partition, mapped
 
 _KEY = "riskset key"
 
@@ -26,6 +27,25 @@ def regrouped(data: Data, unit: Sequence[Bound], types: pd.Series) -> Data:
     keyed = mapped(data, partial(_keyed, unit, types), meta)
     # Without a cluster, Dask's default would write the rows to a temporary folder.
     return keyed.shuffle(on=_KEY, shuffle_method=None if client() else "tasks")
+
+
+def category_types(data: Data, ids: Collection[Hashable]) -> pd.Series:
+    """Those of the categorical columns other than `ids`, over the whole table."""
+    types = empty_partition(data).dtypes
+    names = [name for name, kind in types.items() if kind == "category" and name not in ids]
+    if not names:
+        return pd.Series(dtype=object)
+    empty = Partitions.of(data[names]).total(_without_rows, _joined)
+    return empty.dtypes
+
+
+def _without_rows(partition: pd.DataFrame) -> pd.DataFrame:
+    return partition.iloc[:0].copy()
+
+
+def _joined(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
+    both: pd.DataFrame = concat([first, second], uniform=True)
+    return both
 
 
 def _conformed(partition: pd.DataFrame, types: pd.Series) -> pd.DataFrame:

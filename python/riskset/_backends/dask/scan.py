@@ -11,10 +11,11 @@ from dask.dataframe.dispatch import concat
 
 from ..._data.columns import holds_numbers
 from ..._data.frame import Omission
+from ..._data.grouping import crossed
 from ..._errors import SHOWN, quoted
 from ..._types import Array, Floats
 from . import limits
-from .reading import OwnLevels, PartitionReader, Reading
+from .reading import EPISODE, RESUMED, OwnLevels, PartitionReader, Reading
 
 # Examples of each stratum, whose median centres its covariates.
 _OF_A_STRATUM = 5
@@ -34,13 +35,15 @@ def of_examples(reading: Reading) -> Reading:
     """Examples are no whole subjects, and have no column of ids."""
     request = reading.request
     formula = replace(request.formula, cluster=None)
-    return Reading(replace(request, formula=formula, id=None, cluster=None), reading.is_regression)
+    plain = replace(request, formula=formula, id=None, cluster=None, terminal=None)
+    return Reading(plain, reading.is_regression)
 
 
 def scan(reading: Reading, partition: pd.DataFrame) -> Scan:
     reader, own = _checked(reading, partition)
     frame = reader.frame
     names = list(dict.fromkeys(PartitionReader(of_examples(reading), partition.iloc[:0]).used))
+    names += [name for name in (EPISODE, RESUMED) if name in partition]
     times = np.empty(0) if own is None else _times_in(reader)
     dropped = pd.Series(index=partition.index[:0], name="reason", dtype=str)
     if frame.left_out:
@@ -94,6 +97,8 @@ def _examples(reader: PartitionReader, own: OwnLevels | None, names: list[Any]) 
     if own is None:
         return reader.partition.iloc[:0][names]
     strata, groups = own.sample.strata, own.sample.groups
+    if episodes := reader.episodes():
+        strata = crossed(strata, "episode", episodes)
     chosen = [np.arange(min(_OF_A_STRATUM, len(frame)))]
     for grouping, each in ((strata, _OF_A_STRATUM), (groups, 1)):
         if grouping.codes is not None:
@@ -102,6 +107,8 @@ def _examples(reader: PartitionReader, own: OwnLevels | None, names: list[Any]) 
     for factor in own.factors:
         limits.check_levels(len(factor.levels), "A categorical covariate")
         chosen.append(_first_rows(factor.codes, 1))
+    if entered := own.sample.categories.get("entered"):
+        chosen.append(_first_rows(entered.codes, 1)[:1000])
     # Text inside an expression gets examples too, so that odd spellings are noticed.
     inside = {name for e in reader.expressions if e.root for name in e.columns if name in names}
     for name in inside - frame.arrays.keys():

@@ -118,8 +118,13 @@ class MemoryCohort(Cohort):
             rows = rows._replace(stratum=cells, strata=len(self.strata) * len(self.groups))
         return RiskTable.of(rows, continued)
 
-    def measured(self, work: Measure[Found], combine: Combine = np.add) -> tuple[Found, Floats]:
-        return work(self._sample, self.clusters)
+    def measured(
+        self, work: Measure[Found], combine: Combine = np.add, always_robust: bool = False
+    ) -> tuple[Found, Floats]:
+        return work(self._sample, self._sample.clusters if always_robust else self.clusters)
+
+    def reshaped(self, reshape: Callable[[Sample], Sample]) -> Cohort:
+        return MemoryCohort(reshape(self._sample), True)
 
     def product_limit(self, of_hazard: bool) -> tuple[Codes, list[Floats]]:
         check_rows(len(self._sample))

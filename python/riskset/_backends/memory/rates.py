@@ -1,23 +1,23 @@
 """The rows of a negative binomial or joint frailty model, in a form that can be pickled."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ... import _core
 from ..._data.design import Column
 from ..._data.limits import check_rows
-from ..._data.sample import Rows
+from ..._data.outcome import snapped
+from ..._data.read import Covariates
+from ..._data.request import Request
+from ..._data.sample import Rows, Sample
 from ..._inference.influence import Units
 from ..._types import Array, Codes, Flags, Floats, Maximum
+from ..interface import RateLayout, RateRows
 from .cohort import MemoryCohort
-
-# As a log variance. It is finite for the sake of matrix products, and its exponential is zero.
-NO_FRAILTY = -1000.0
 
 
 class Inputs(NamedTuple):
@@ -56,108 +56,94 @@ class Spells:
         )
 
 
+def layout_of(
+    request: Request, covariates: Covariates, rows: int, times: Floats, cuts: Sequence[float]
+) -> RateLayout:
+    columns = covariates.with_offset()
+    centres = _core.centres(columns, rows) if request.has_intercept else [0.0] * len(columns)
+    on_times = snapped(np.array(cuts, dtype=float), times, request.time_tolerance)
+    return RateLayout(on_times.tolist(), centres, len(covariates.columns))
+
+
 @dataclass(frozen=True, eq=False)
-class RatesLikelihood:
-    """Its parameters are as `recurrent/likelihood.rs` has them."""
+class Subjects:
+    """Some whole subjects. The parameters are as `recurrent/likelihood.rs` has them."""
 
-    cohort: MemoryCohort
     held: Spells
-    retained: Mapping[Hashable, pd.Series]
-    # A row of each subject.
+    # A row of each subject, and that row's unit in a sandwich.
     examples: Array
-    start: Floats
-    max_iter: int
+    units: Units
 
-    @property
-    def is_joint(self) -> bool:
-        return self.held.inputs.terminal is not None
-
-    @property
-    def _width(self) -> int:
-        """The parameters of one process."""
-        return len(self.held.inputs.cuts) + 1 + self.held.inputs.size
+    @staticmethod
+    def of(
+        sample: Sample, columns: Sequence[Column], layout: RateLayout, terminal: Flags | None
+    ) -> "Subjects":
+        check_rows(len(sample), len(columns))
+        (subject, examples), extras = sample.subject_codes(), sample.extras
+        counts = [extras["events"], extras["exposure"]] if "events" in extras else None
+        outcomes = sample.rows, subject, len(examples), counts, terminal
+        spells = Spells(Inputs(*outcomes, layout.cuts, columns, layout.centres, layout.size))
+        codes, size, scale = Units.of(sample.clusters, sample.rows)
+        return Subjects(spells, examples, Units(codes[examples], size, scale[examples]))
 
     @cached_property
     def weight(self) -> Floats:
         rows = self.held.inputs.rows.take(self.examples)
         return rows.weighted(np.ones(len(self.examples)))
 
-    @cached_property
-    def _of_counts(self) -> float:
-        """It makes the likelihood that of each subject's count, as other software has it."""
+    def band_totals(self) -> Floats:
+        return np.array(self.held.core.totals())
+
+    def overdispersion(self, coef: Floats) -> Floats:
+        events, expected = self.held.core.counts(coef)
+        terms = (events - expected) ** 2 - events, expected**2
+        return np.array([np.sum(self.weight * own) for own in terms])
+
+    def loglik_of_counts(self, coef: Floats) -> float:
         from scipy.special import gammaln, xlogy
 
-        events = self.held.core.counts(np.append(self.start[: self._width], NO_FRAILTY))[0]
+        events = self.held.core.counts(coef)[0]
         time = self.held.core.exposures([1.0] * (len(self.held.inputs.cuts) + 1))
         return float(
             np.sum(self.weight * (xlogy(events, np.where(time > 0, time, 1)) - gammaln(events + 1)))
         )
 
     def cluster_scores(self, coef: Floats) -> Floats:
-        sample = self.cohort.risk_sets()
         check_rows(len(self.examples), 3 * len(coef))
-        scores = self.held.core.scores(self.is_joint, coef)
-        return Units.of(sample.clusters, sample.rows).of_rows(self.examples).T(scores)
+        scores = self.held.core.scores(self.held.inputs.terminal is not None, coef)
+        return self.units.to_rows().T(scores)
 
-    def score_variance(self, coef: Floats) -> Floats | None:
-        if self.cohort.clusters is None:
-            return None
+    def score_variance(self, coef: Floats) -> Floats:
         totals = self.cluster_scores(coef)
         return totals.T @ totals
 
-    def _again(self, found: Maximum, free: Sequence[int]) -> Floats:
-        """Coefficients that have run off start afresh, so that the next fit can see them run."""
-        is_afresh = np.isin(np.arange(len(self.start)), free) & bool(found["infinite"])
-        return np.where(
-            is_afresh[: len(found["coef"])], self.start[: len(found["coef"])], found["coef"]
-        )
 
-    def _negative_binomial(self, start: Floats, free: list[int]) -> Maximum:
-        """It is the Poisson fit unless the likelihood rises from a variance of zero."""
-        core, width = self.held.core, self._width
-        plain = core.fit_within(False, np.append(start[:width], NO_FRAILTY), free, self.max_iter)
-        events, expected = core.counts(plain["coef"])
-        excess, scale = (
-            np.sum(self.weight * own) for own in ((events - expected) ** 2 - events, expected**2)
-        )
-        if not excess > 1e-8 * scale:
-            return plain
-        first = np.append(self._again(plain, free)[:width], np.log(min(excess / scale, 5)))
-        return core.fit_within(False, first, [*free, width], self.max_iter)
+class MemoryRates(RateRows):
+    def __init__(
+        self,
+        request: Request,
+        sample: Sample,
+        covariates: Covariates,
+        cuts: Sequence[float],
+        terminal: Flags | None = None,
+    ) -> None:
+        self.layout = layout_of(request, covariates, len(sample), sample.rows.times, cuts)
+        self.subjects = Subjects.of(sample, covariates.with_offset(), self.layout, terminal)
+        self.cohort = MemoryCohort.of(request, sample, covariates.levels())
+        self.coder, self.retained = covariates.coder, covariates.retained
+        self.held, self.is_joint = self.subjects.held, terminal is not None
 
-    def _joint(self, start: Floats, free: list[int]) -> Maximum:
-        """It starts from no association, at which events and death are fitted apart."""
-        core, width = self.held.core, self._width
-        frailty = [2 * width, 2 * width + 1]
-        apart = core.fit_within(
-            True, np.append(start[: 2 * width], [NO_FRAILTY, 0]), free, self.max_iter
-        )
-        first, of_events = self._again(apart, free), [j for j in free if j < width]
-        events = self._negative_binomial(first, of_events)
-        if not events["infinite"]:
-            first[:width] = events["coef"][:width]
-        first[2 * width] = np.clip(events["coef"][-1], np.log(0.02), np.log(20))
-        # With no overdispersion, the search mostly drifts to a variance of zero or a huge association.
-        is_spread, every = events["coef"][-1] != NO_FRAILTY, [*free, *frailty]
-        brief = min(self.max_iter, 25)
-        found = core.fit_within(True, first, every, self.max_iter if is_spread else brief)
-        tried, unit = [found], self.weight.sum() / self.cohort.totals().subjects
-        if not found["infinite"] and not (found["converged"] and found["cov"][-1, -1] * unit < 0.5):
-            # An association that is poorly known can have a second maximum.
-            tried += [
-                core.fit_within(True, np.append(first[:-1], a), every, brief) for a in (-3, 3)
-            ]
-        best = found if is_spread else apart
-        for own in tried:
-            if own["converged"] and own["at"]["loglik"] > best["at"]["loglik"] + 1e-6 * unit:
-                best = own
-        return best
+    def band_totals(self) -> Floats:
+        return self.subjects.band_totals()
 
-    def fit_within(self, start: Floats, free: Sequence[int]) -> Maximum:
-        """The frailty's parameters are always free."""
-        rest = [j for j in free if j < self._width * (1 + self.is_joint)]
-        if self.is_joint:
-            return self._joint(start, rest)
-        found = self._negative_binomial(start, rest)
-        found["at"]["loglik"] += self._of_counts
-        return found
+    def maximum(self, is_joint: bool, start: Floats, free: Sequence[int], max_iter: int) -> Maximum:
+        return self.held.core.fit_within(is_joint, start, free, max_iter)
+
+    def overdispersion(self, coef: Floats) -> Floats:
+        return self.subjects.overdispersion(coef)
+
+    def loglik_of_counts(self, coef: Floats) -> float:
+        return self.subjects.loglik_of_counts(coef)
+
+    def score_variance(self, coef: Floats) -> Floats | None:
+        return self.subjects.score_variance(coef) if self.cohort.is_robust else None

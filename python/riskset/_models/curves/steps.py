@@ -60,7 +60,7 @@ class ProductLimit(Source):
         return self.cohort.measured(partial(_measured, self.native == "hazard", work))[1]
 
     def are_independent(self) -> bool:
-        return not (self.cohort.is_robust and self.cohort.measured(_shared_clusters)[1].any())
+        return are_groups_independent(self.cohort)
 
     def saved(self) -> "SavedSteps":
         variances = self._area_variances() if self.cohort.is_robust else None
@@ -111,6 +111,10 @@ def _measured(
     of_hazard: bool, work: Callable[[Linearised], Floats], sample: Sample, clusters: Clusters | None
 ) -> tuple[None, Floats]:
     return None, work(_linearised(of_hazard, sample, clusters))
+
+
+def are_groups_independent(cohort: Cohort) -> bool:
+    return not (cohort.is_robust and cohort.measured(_shared_clusters)[1].any())
 
 
 def _shared_clusters(sample: Sample, clusters: Clusters | None) -> tuple[None, Floats]:

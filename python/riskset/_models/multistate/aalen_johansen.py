@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..._backends.aggregated import AggregatedCohort
+from ..._backends.choice import backend_for
 from ..._backends.interface import Cohort
 from ..._backends.memory.cohort import MemoryCohort
 from ..._data.outcome import snapped
-from ..._data.read import Reader
+from ..._data.states import States
 from ..._errors import check_choice, listing, show, warn
 from ..._inference.pseudo_values import pseudo_tables
 from ..._inference.source import CONF_TYPES, Source
@@ -27,7 +28,7 @@ from ..result import Fit
 from .competing import Gray
 from .curves import IN_STATE, NOBODY, NOT_SURVIVAL, StateCurves
 from .occupation import Occupation, SavedOccupation, entries_into
-from .states import StateOptions, States
+from .states import StateOptions
 
 
 def _test_among(
@@ -223,27 +224,26 @@ class AalenJohansen(StateOptions):
         AalenJohansenFit
             The estimates. The model itself stays as it was.
         """
-        reader = Reader(self._request, data)
-        sample = reader.read_groups()
-        whole = States.of(self._request, histories := reader.histories(sample))
-        states = whole.of_rows(sample)
-        rows, start = sample.rows.within(sample.groups), sample.start_time
+        cohort, diagram = backend_for(data).read_states(self._request, data)
+        sample = cohort.risk_sets()
+        rows, is_exit = sample.rows.within(sample.groups), sample.extras.get("is exit")
+        states, start = States.held_by(sample, diagram.labels), sample.start_time
         if start is not None:
             start = snapped(np.array([start]), rows.times, self.time_tolerance)[0]
         if not rows.event.any():
             warn(f"{self._request.no_events()}, so the curves are flat. Check `censored`.")
-        cohort = MemoryCohort.of(self._request, sample)
-        initial, shares = states.at_start(rows, start, self.from_state)
-        if self.from_state is not None:
-            leavable = np.unique(whole.of_rows(histories).occupied[histories.rows.event])
-            if (unseen := states.unseen(rows, initial, leavable)).any():
-                warn(
-                    NOBODY.format(
-                        f" for {listing(sample.groups.keys.index()[unseen])}" * (rows.strata > 1)
-                    )
-                )
-                initial[unseen.repeat(len(states.labels))] = np.nan
+        initial, shares = states.at_start(rows, start, self.from_state, is_exit)
+        if (
+            self.from_state is not None
+            and (unseen := states.unseen(rows, initial, diagram.leavable)).any()
+        ):
+            warn(
+                NOBODY.format(f" for {listing(cohort.groups.index()[unseen])}" * (rows.strata > 1))
+            )
+            initial[unseen.repeat(len(states.labels))] = np.nan
         settings = self.conf_type, self.conf_level, rows.times, self.time_tolerance
-        return AalenJohansenFit(
-            self, cohort, Occupation.of(sample, states, (initial, shares), settings)
+        estimates = Occupation.of(
+            sample, states, (initial, shares), settings, cohort, (start, self.from_state)
         )
+        cohort.secure(estimates.fresh_steps)
+        return AalenJohansenFit(self, cohort, estimates)

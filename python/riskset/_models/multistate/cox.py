@@ -18,6 +18,7 @@ from ..._data.held import Held
 from ..._data.read import Covariates, Reader
 from ..._data.request import Request
 from ..._data.sample import Sample
+from ..._data.states import States
 from ..._data.table import Table
 from ..._errors import DataError, check_choice, listing, quoted, show
 from ..._inference.wald import Coefficients
@@ -27,7 +28,7 @@ from ..regression.fit import announced
 from ..regression.wald import Wording
 from .cox_fit import MultiStateCoxFit
 from .fitted import FittedMultiState, MultiStateEstimates, MultiStateRows, Transition
-from .states import StateOptions, States
+from .states import StateOptions
 
 Pair = tuple[Any, Any]
 

@@ -1,28 +1,31 @@
 """The probabilities of states behind an Aalen-Johansen fit, from their rows or as they were saved."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ... import _core
+from ..._backends.interface import Cohort, Found
 from ..._backends.memory.cohort import MemoryCohort
 from ..._data.columns import Labels
 from ..._data.grouping import Grouping, Keys, places_among
 from ..._data.limits import check_memory
 from ..._data.risk_table import FollowUp, RiskTable
 from ..._data.sample import Clusters, Sample
+from ..._data.states import States
 from ..._inference.areas import Quadratics
+from ..._inference.baseline import Combine
 from ..._inference.contrasts import area_sums
 from ..._inference.hazards import Moves, aalen_johansen
 from ..._inference.influence import Linearised
-from ..._inference.source import Areas, Scale, Steps, Stored
+from ..._inference.source import SPANNING, Areas, Scale, Steps, Stored
 from ..._types import Array, Codes, Flags, Floats
-from ..curves.steps import ProductLimit, SavedSteps
+from ..curves.steps import ProductLimit, SavedSteps, are_groups_independent
 from .curves import StateSource, by_state
-from .states import States
 
 
 def _counts_at(in_state: FollowUp, into_state: FollowUp, times: Floats) -> dict[str, Array]:
@@ -54,11 +57,87 @@ def _feeders(source: "Occupation | SavedOccupation") -> Flags:
     return feeders
 
 
+class _Recoder(NamedTuple):
+    """The moves of whichever rows a cohort measures."""
+
+    moves: Moves
+    labels: pd.Index
+    # The time and any state from which the curves begin.
+    start: tuple[float | None, Any]
+
+    def measure(
+        self,
+        work: Callable[[Moves, Clusters], tuple[Found, Floats]],
+        sample: Sample,
+        clusters: Clusters | None,
+    ) -> tuple[Found, Floats]:
+        moves = self.moves
+        # Rows that have no weight were put beside the aggregated ones.
+        if sample.clusters.scales is not None:
+            rows, states = sample.rows.within(sample.groups), States.held_by(sample, self.labels)
+            shares = states.at_start(rows, *self.start, sample.extras["is exit"])[1]
+            moves = Moves(
+                rows, moves.states, states.occupied, states.entered, moves.initial, shares
+            )
+        return work(moves, clusters or sample.clusters)
+
+
+def _estimated(
+    known: Flags | None, moves: Moves, clusters: Clusters
+) -> tuple[tuple[Codes, list[Floats]], Floats]:
+    """The errors are the initial ones and then those at each step."""
+    continued = known if clusters.scales is None else None
+    bounds, columns = _core.aalen_johansen(moves, clusters, continued)
+    errors = np.append(columns.pop(1), columns.pop(2))
+    return (bounds, columns), errors
+
+
+def _area_variances(
+    origin: float, moves: Moves, clusters: Clusters
+) -> tuple[tuple[Codes, Floats], Floats]:
+    bounds, time, terms = _core.state_area_variances(moves, clusters, origin)
+    return (bounds, time), terms
+
+
+def _of_influence(
+    work: Callable[[Linearised], Floats], moves: Moves, clusters: Clusters
+) -> tuple[None, Floats]:
+    return None, work(aalen_johansen(moves, clusters))
+
+
+def _by_transition(pairs: list[tuple[int, int]], keys: Keys, sample: Sample) -> Sample:
+    """A record of each row for each transition that it is at risk of."""
+    (origin, target), occupied, entered = (
+        np.array(pairs).T,
+        sample.extras["occupied"],
+        sample.extras["entered"],
+    )
+    source, transition = np.nonzero(occupied[:, None] == origin)
+    records = sample.take(source)
+    group = 0 if records.groups.codes is None else records.groups.codes.astype(np.intp)
+    codes, used = pd.factorize(group * len(pairs) + transition, sort=True)
+    event = records.rows.event & (entered[source] == target[transition])
+    subjects = records.subjects
+    if subjects is not None:
+        # A subject's records for one transition follow on from each other alone.
+        own, found = pd.factorize(subjects.codes.astype(np.int64) * len(pairs) + transition)
+        subjects = Labels(own.astype(np.uint32), pd.Index(found))
+    return replace(
+        records,
+        subjects=subjects,
+        rows=records.rows._replace(event=event),
+        groups=Grouping(codes.astype(np.uint32), keys.take(used)),
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Occupation(StateSource):
+    # The cohort's risk sets.
     sample: Sample
     moves: Moves
     states: States
+    cohort: Cohort
+    start: tuple[float | None, Any]
 
     is_empirical = True
 
@@ -68,6 +147,8 @@ class Occupation(StateSource):
         states: States,
         first: tuple[Floats, Floats],
         settings: tuple[str, float, Floats, float],
+        cohort: Cohort | None = None,
+        start: tuple[float | None, Any] = (None, None),
     ) -> "Occupation":
         """`first` has the first states of each group, and each row's share in them."""
         rows, keys = (
@@ -75,7 +156,14 @@ class Occupation(StateSource):
             by_state(sample.groups.keys, state=states.labels),
         )
         moves = Moves(rows, len(states.labels), states.occupied, states.entered, *first)
-        return Occupation(keys, "survival", *settings, sample, moves, states)
+        cohort = cohort or MemoryCohort(sample, True)
+        return Occupation(keys, "survival", *settings, sample, moves, states, cohort, start)
+
+    def _measured(
+        self, work: Callable[[Moves, Clusters], tuple[Found, Floats]], combine: Combine = np.add
+    ) -> tuple[Found, Floats]:
+        recoder = _Recoder(self.moves, self.states.labels, self.start)
+        return self.cohort.measured(partial(recoder.measure, work), combine)
 
     def origin_time(self) -> float:
         return self.sample.origin
@@ -101,14 +189,21 @@ class Occupation(StateSource):
             what,
             "Round the times.",
         )
-        bounds, columns = _core.aalen_johansen(self.moves, self.sample.clusters, self.continued)
-        time, initial_error, estimate, std_error = (columns.pop(0) for _ in range(4))
+        (bounds, (time, estimate, *counts)), errors = self.cohort.remembered(
+            "occupation", partial(self._measured, partial(_estimated, self.continued), np.hypot)
+        )
+        initial_error, std_error = np.split(errors, [len(self.keys)])
         lengths = np.diff(bounds).astype(np.intp).repeat(states)
         ends = np.append(0, np.cumsum(lengths))
-        time = time[np.arange(ends[-1]) + (bounds[:-1].repeat(states) - ends[:-1]).repeat(lengths)]
-        return Steps(
-            ends.astype(np.uint32), time, estimate, std_error, FollowUp(rows).named(columns)
-        ), initial_error
+        slot = np.arange(ends[-1]) + (bounds[:-1].repeat(states) - ends[:-1]).repeat(lengths)
+        columns = [time[slot], estimate, std_error, *counts]
+        follow_up = FollowUp(rows, None, self.sample.extras.get("is exit"))
+        if not isinstance(is_real := follow_up.real_steps(), slice):
+            columns = [own[is_real[slot]] for own in columns]
+            ends = np.append(0, np.cumsum(is_real[slot]))[ends]
+        time, estimate, std_error, *counts = columns
+        steps = Steps(ends.astype(np.uint32), time, estimate, std_error, follow_up.named(counts))
+        return steps, initial_error.copy()
 
     def fresh_steps(self) -> Steps:
         return self._estimate()[0]
@@ -142,13 +237,17 @@ class Occupation(StateSource):
         return aalen_johansen(self.moves, clusters)
 
     def linearised(self) -> Linearised:
-        return self.influence(self.sample.clusters)
+        return self.by_unit(SPANNING)[1]
+
+    def measured(self, work: Callable[[Linearised], Floats]) -> Floats:
+        return self._measured(partial(_of_influence, work))[1]
 
     def by_unit(self, what: str) -> tuple[Sample, Linearised]:
-        return self.sample, self.linearised()
+        sample = self.cohort.sample(what)
+        return sample, self.influence(sample.clusters)
 
     def are_independent(self) -> bool:
-        return self.sample.are_groups_separate()
+        return are_groups_independent(self.cohort)
 
     def _pairs(self) -> tuple[list[tuple[int, int]], Keys]:
         pairs, labels = self.states.transitions(self.sample.rows.event), self.states.labels
@@ -167,39 +266,15 @@ class Occupation(StateSource):
 
     def hazards(self) -> ProductLimit | None:
         """None without transitions."""
-        (pairs, keys), states = self._pairs(), self.states
+        pairs, keys = self._pairs()
         if not pairs:
             return None
-        origin, target = np.array(pairs).T
-        source, transition = np.nonzero(states.occupied[:, None] == origin)
-        records = self.sample.take(source)
-        codes, used = pd.factorize(
-            self.moves.strata()[source].astype(np.intp) * len(pairs) + transition, sort=True
-        )
-        event, keys = (
-            records.rows.event & (states.entered[source] == target[transition]),
-            keys.take(used),
-        )
-        subjects = records.subjects
-        if subjects is not None:
-            # A subject's records for one transition follow on from each other alone.
-            own, found = pd.factorize(subjects.codes.astype(np.int64) * len(pairs) + transition)
-            subjects = Labels(own.astype(np.uint32), pd.Index(found))
-        records = replace(
-            records,
-            subjects=subjects,
-            rows=records.rows._replace(event=event),
-            groups=Grouping(codes.astype(np.uint32), keys),
-        )
-        return ProductLimit(
-            keys, "hazard", "log", *self.settings()[3:], MemoryCohort(records, True)
-        )
+        records = self.cohort.reshaped(partial(_by_transition, pairs, keys))
+        return ProductLimit(records.groups, "hazard", "log", *self.settings()[3:], records)
 
     def saved(self) -> "SavedOccupation":
         in_state, into_state = (RiskTable.of(own.rows, own.continued) for own in self._follow_ups())
-        variances = Quadratics(
-            *_core.state_area_variances(self.moves, self.sample.clusters, self.sample.origin)
-        )
+        grid, terms = self._measured(partial(_area_variances, self.sample.origin))
         hazards = self.hazards()
         return SavedOccupation(
             *self.settings(),
@@ -208,7 +283,7 @@ class Occupation(StateSource):
             np.array(self.origins()),
             in_state,
             into_state,
-            variances,
+            Quadratics(*grid, terms),
             *self.transitions(),
             None if hazards is None else hazards.saved(),
             are_separate=self.are_independent(),

@@ -11,6 +11,7 @@ from ... import _core
 from ..._data.grouping import Keys, places_among
 from ..._data.outcome import as_time, snapped
 from ..._data.sample import Sample
+from ..._data.states import States
 from ..._errors import DataError, listing, needs_rows, show, warn
 from ..._inference.baseline import Baseline, Predicted, joint_noise
 from ..._inference.hazards import as_shares
@@ -22,7 +23,6 @@ from ..cox.prediction import checked_start, subjects_of
 from ..curves.curves import Curves
 from .curves import NOBODY, StateSource, by_state, state_curves
 from .fitted import FittedMultiState
-from .states import States
 
 # The two methods are compared for up to this many of the new rows.
 _TRIED = 8

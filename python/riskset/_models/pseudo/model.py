@@ -15,6 +15,7 @@ from ..._data.limits import check_rows
 from ..._data.outcome import as_times
 from ..._data.read import Covariates, Reader
 from ..._data.sample import Sample
+from ..._data.states import States
 from ..._data.varying import tt_parts
 from ..._errors import DataError, FormulaError, check_choice, check_count, listing, show, warn
 from ..._inference.influence import Units
@@ -25,7 +26,6 @@ from ..._types import Array, Data, Flags, Floats
 from ..curves.steps import ProductLimit
 from ..model import Model
 from ..multistate.occupation import Occupation
-from ..multistate.states import States
 from ..recurrent.marginal import Means, checked_gaps, terminal_flags
 from ..regression.fit import announced
 from ..regression.wald import Wording

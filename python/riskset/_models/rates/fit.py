@@ -1,15 +1,18 @@
 """Fitted negative binomial and joint frailty models."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from ... import _core
+from ..._backends.choice import backend_for
 from ..._data.bands import band_names
 from ..._data.held import settings
+from ..._data.newdata import Coder
+from ..._data.sample import Placement
 from ..._errors import ConvergenceWarning, DataWarning, check_choice
 from ..._inference.standardized import Population, doubt_redundant
 from ..._report.printout import Printout
@@ -21,6 +24,17 @@ from ..reports.lines import Equation
 from .fitted import FittedRates
 
 OUTCOMES = ("event", "terminal")
+
+
+def _labelled(linear: Floats, placement: Placement, kind: str) -> pd.Series:
+    return placement.series(linear if kind == "linear" else np.exp(linear), kind)
+
+
+def _predicted(
+    coder: Coder, intercept: float, weights: list[float], kind: str, newdata: Data
+) -> pd.Series:
+    new = coder.read(newdata, needs_strata=False, copied=False)
+    return _labelled(intercept + _core.combine(new.columns, weights, new.size), new.placement, kind)
 
 
 class MixedRatesFit(RegressionFit):
@@ -138,7 +152,8 @@ class NegativeBinomialFit(MixedRatesFit):
         Returns
         -------
         Series
-            On the index of `newdata`, or else of the fitted data.
+            On the index of `newdata`, or else of the fitted data. A Dask DataFrame gives a Dask
+            Series.
 
         Examples
         --------
@@ -151,18 +166,14 @@ class NegativeBinomialFit(MixedRatesFit):
         check_choice("kind", kind, ("linear", "rate"))
         own, values = self._estimates, self._fitted.uncentred()
         weights = [*values[own.bands : own.width], *[1.0] * bool(own.coder.design.offsets)]
-        if newdata is None:
-            rows = self._whole.rows("A prediction without `newdata`")
-            sample = rows.cohort.risk_sets()
-            level, placement = self._fitted.values[0], sample.placement
-            linear = level + _core.combine(rows.held.centred_columns(), weights, len(sample))
-        else:
-            new = own.coder.read(newdata, needs_strata=False, copied=False)
-            linear, placement = (
-                values[0] + _core.combine(new.columns, weights, new.size),
-                new.placement,
-            )
-        return placement.series(linear if kind == "linear" else np.exp(linear), kind)
+        if newdata is not None:
+            of_rows = partial(_predicted, own.coder, values[0], weights, kind)
+            return cast(pd.Series, backend_for(newdata).by_rows(newdata, of_rows))
+        what = "A prediction without `newdata`"
+        rows = self._whole.rows(what).in_memory(what)
+        sample = rows.cohort.risk_sets()
+        centred = _core.combine(rows.held.centred_columns(), weights, len(sample))
+        return _labelled(self._fitted.values[0] + centred, sample.placement, kind)
 
     def rates(self, by: By = None, per: float = 1) -> pd.DataFrame:
         """The fitted subjects' mean number of events in `per` units of time, had they all one value of `by`.
@@ -188,10 +199,11 @@ class NegativeBinomialFit(MixedRatesFit):
         [1.07, 0.38]
         """
         check_per(per)
-        own, fitted, rows = self._estimates, self._fitted, self._whole.rows("A standardised rate")
+        own, fitted, what = self._estimates, self._fitted, "A standardised rate"
+        rows = self._whole.rows(what).in_memory(what)
         sample, spells = rows.cohort.risk_sets(), rows.held
         centres, size = np.array(spells.inputs.centres), spells.inputs.size
-        held = self._whole.covariates("A standardised rate")
+        held = self._whole.covariates(what)
         keys, population = settings([held], by), Population.of(sample, self._model)
         doubt_redundant(fitted, keys)
         weight, count = population.weight, len(population.rows)
@@ -202,7 +214,9 @@ class NegativeBinomialFit(MixedRatesFit):
         of_time = (expected / base - time) / np.sum(weight * time)
         slopes = np.append(fitted.values[own.bands : own.width], np.ones(len(centres) - size))
         influence = (
-            rows.cluster_scores(fitted.values) @ fitted.model_cov if fitted.is_robust else None
+            rows.subjects.cluster_scores(fitted.values) @ fitted.model_cov
+            if fitted.is_robust
+            else None
         )
         found = []
         for columns, _ in held.recoded(population.rows, keys):

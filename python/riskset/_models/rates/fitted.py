@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..._backends.memory.rates import NO_FRAILTY, RatesLikelihood
+from ..._data.held import Held
 from ..._data.newdata import Coder
 from ..._data.risk_table import is_increasing
 from ..._inference.likelihood import NullModel
@@ -13,6 +13,7 @@ from ..._inference.wald import Coefficients
 from ..regression.fit import NOT_NESTED, has_terms_of
 from ..regression.refitted import Refitted
 from ..regression.wald import Wording
+from .likelihood import NO_FRAILTY, RatesLikelihood
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,10 @@ class FittedRates(Refitted):
 
     def rows(self, what: str) -> RatesLikelihood:
         return cast(RatesLikelihood, super().rows(what))
+
+    def covariates(self, what: str) -> Held:
+        rows = self.rows(what).in_memory(what)
+        return Held(rows.coder, rows.held.raw_column, len(rows.layout.centres), rows.retained, None)
 
     def check_nested_in(self, larger: Any) -> None:
         if not isinstance(larger, FittedRates) or type(larger.model) is not type(self.model):

@@ -11,15 +11,15 @@ from typing import ClassVar, Literal, cast
 import numpy as np
 
 from ... import _core
-from ..._backends.memory.cohort import MemoryCohort
-from ..._backends.memory.rates import NO_FRAILTY, Inputs, RatesLikelihood, Spells
+from ..._backends.choice import backend_for
+from ..._backends.interface import RateRows
+from ..._backends.memory.rates import MemoryRates
 from ..._data.bands import band_names, checked_cuts
 from ..._data.design import Design
-from ..._data.follow_up import are_continued, refuse_changes
+from ..._data.follow_up import refuse_changes
 from ..._data.formula import special
-from ..._data.limits import check_rows
-from ..._data.outcome import snapped
 from ..._data.read import read_regression
+from ..._data.request import Request
 from ..._data.sample import Sample
 from ..._data.varying import tt_parts
 from ..._errors import DataError, FormulaError, check_count, listing, warn
@@ -31,6 +31,7 @@ from ..regression.fit import announced
 from ..regression.wald import Wording
 from .fit import OUTCOMES, JointFrailtyFit, MixedRatesFit, NegativeBinomialFit
 from .fitted import FittedRates, RatesEstimates
+from .likelihood import NO_FRAILTY, RatesLikelihood
 
 # By default a joint frailty has up to so many bands, each with at least so many of the scarcer outcome.
 _BANDS, _IN_EACH = 8, 20
@@ -56,43 +57,18 @@ class MixedRates(Model):
         # The frailty allows for a subject's events being dependent.
         self._ask(robust=self._request.is_robust)
 
-    def _outcomes_of(self, sample: Sample) -> tuple[Flags | None, Sequence[float]]:
-        """Any terminal events, and the cuts."""
-        raise NotImplementedError
-
-    def _fit(self, data: Data) -> MixedRatesFit:
-        request = self._request
-        sample, covariates = read_regression(request, data)
-        request.require_events(sample.rows)
-        refuse_changes(sample, self.id, request.by_subject(sample), "A subject has one frailty")
-        (terminal, cuts), extras = self._outcomes_of(sample), sample.extras
-        columns = [*covariates.columns, *([covariates.offset] if covariates.offset else [])]
-        check_rows(len(sample), len(columns))
-        has_intercept = request.formula.has_intercept or not request.may_lose_intercept
-        centres = _core.centres(columns, len(sample)) if has_intercept else [0.0] * len(columns)
-        (subject, examples), design = sample.subject_codes(), covariates.coder.design
-        inputs = Inputs(
-            sample.rows,
-            subject,
-            len(examples),
-            [extras["events"], extras["exposure"]] if "events" in extras else None,
-            terminal,
-            snapped(np.array(cuts, dtype=float), sample.rows.times, self.time_tolerance).tolist(),
-            columns,
-            centres,
-            len(design.names),
-        )
-        spells, cohort = Spells(inputs), MemoryCohort.of(request, sample, covariates.levels())
-        start = _start(spells, cuts, has_intercept)
-        rows = RatesLikelihood(cohort, spells, covariates.retained, examples, start, self.max_iter)
-        count, width = 1 + rows.is_joint, len(cuts) + 1 + inputs.size
+    def _fit(self, rows: RateRows, cuts: Sequence[float]) -> MixedRatesFit:
+        has_intercept, design = self._request.has_intercept, rows.coder.design
+        start = _start(rows, cuts, has_intercept)
+        likelihood = RatesLikelihood(rows, start, self.max_iter)
+        count, width = 1 + rows.is_joint, len(cuts) + 1 + rows.layout.size
         try:
-            own = _independent(spells, start[:width], has_intercept)
+            own = _independent(rows, start[:width], has_intercept)
             estimable = [
                 *(k * width + j for k in range(count) for j in own),
                 *range(count * width, len(start)),
             ]
-            maximum = rows.fit_within(start, estimable)
+            maximum = likelihood.fit_within(start, estimable)
         except OverflowError:
             raise DataError(
                 "The likelihood overflows. Look for huge covariates or offsets."
@@ -100,15 +76,33 @@ class MixedRates(Model):
         meat = rows.score_variance(maximum["coef"])
         fitted = Coefficients.of(*_names(design, cuts, count), maximum, estimable, meat)
         estimates = RatesEstimates(
-            self._wording, _uncentred(fitted, inputs, has_intercept), covariates.coder, list(cuts)
+            self._wording, _uncentred(fitted, rows, has_intercept), rows.coder, list(cuts)
         )
-        return announced(self._fit_type(self, FittedRates(self, cohort, estimates, rows)))
+        whole = FittedRates(self, rows.cohort, estimates, likelihood)
+        # The report needs the null model.
+        rows.cohort.secure(whole.null)
+        return announced(self._fit_type(self, whole))
 
 
-def _start(spells: Spells, cuts: Sequence[float], has_intercept: bool) -> Floats:
+def _refuse_changes(request: Request, sample: Sample) -> None:
+    refuse_changes(sample, request.id, request.by_subject(sample), "A subject has one frailty")
+
+
+def _reviewed(request: Request, sample: Sample) -> tuple[Sample, list[str]]:
+    _refuse_changes(request, sample)
+    rows, doubts = sample.rows, []
+    if rows.mark is not None and (rows.mark % 1).any():
+        doubts.append(
+            f"`{request.marks}` is not a whole number, yet this model takes it as a count of events, so "
+            "the fit changes with its unit. For a cost or a score, use AndersenGill or GhoshLin."
+        )
+    return sample, doubts
+
+
+def _start(rows: RateRows, cuts: Sequence[float], has_intercept: bool) -> Floats:
     """Each band's crude rates, and no frailty."""
-    time, *counts = np.array(spells.core.totals()).T
-    counts, names = counts[: 1 + (spells.inputs.terminal is not None)], np.array(band_names(cuts))
+    time, *counts = rows.band_totals().T
+    counts, names = counts[: 1 + rows.is_joint], np.array(band_names(cuts))
     for own, what in zip(
         [time, *counts], ("time at risk", "event", "terminal event"), strict=False
     ):
@@ -116,15 +110,15 @@ def _start(spells: Spells, cuts: Sequence[float], has_intercept: bool) -> Floats
             where = f" in the band {listing(names[own == 0].tolist())}" * bool(cuts)
             advice = "Choose fewer `cuts`, within the follow-up." if cuts else "Check the outcome."
             raise DataError(f"There is no {what}{where}, so its rate has no estimate. {advice}")
-    parts = [np.append(np.log(own / time), np.zeros(spells.inputs.size)) for own in counts]
+    parts = [np.append(np.log(own / time), np.zeros(rows.layout.size)) for own in counts]
     if not has_intercept:
         parts[0][: len(time)] -= parts[0][0]
     return np.concatenate([*parts, [NO_FRAILTY, 0.0][: len(parts)]])
 
 
-def _independent(spells: Spells, start: Floats, has_intercept: bool) -> list[int]:
+def _independent(rows: RateRows, start: Floats, has_intercept: bool) -> list[int]:
     """Those of one process's parameters that are not redundant."""
-    at = spells.core.fit_within(False, np.append(start, NO_FRAILTY), [], 0)["at"]
+    at = rows.maximum(False, np.append(start, NO_FRAILTY), [], 0)["at"]
     first = int(not has_intercept)
     return [
         first + j
@@ -149,14 +143,15 @@ def _names(
     return [*names, "log(frailty_variance)", "association"], terms
 
 
-def _uncentred(fitted: Coefficients, inputs: Inputs, has_intercept: bool) -> Coefficients:
-    bands, size, count = len(inputs.cuts) + 1, inputs.size, 1 + (inputs.terminal is not None)
+def _uncentred(fitted: Coefficients, rows: RateRows, has_intercept: bool) -> Coefficients:
+    (cuts, centres, size), count = rows.layout, 1 + rows.is_joint
+    bands = len(cuts) + 1
     uncentring, shift = np.eye(len(fitted)), np.zeros(len(fitted))
     shown = [0] * (has_intercept and count == 1)
     for first in range(0, count * (bands + size), bands + size):
         levels, slopes = np.s_[first : first + bands], range(first + bands, first + bands + size)
-        uncentring[levels, slopes.start : slopes.stop] = np.negative(inputs.centres[:size])
-        shift[levels] = -sum(inputs.centres[size:])
+        uncentring[levels, slopes.start : slopes.stop] = np.negative(centres[:size])
+        shift[levels] = -sum(centres[size:])
         shown += slopes
     return replace(fitted, shown=shown, uncentring=uncentring, shift=shift)
 
@@ -217,21 +212,14 @@ class NegativeBinomial(MixedRates):
         NegativeBinomialFit
             The estimates. The model itself stays as it was.
         """
-        return cast(NegativeBinomialFit, self._fit(data))
-
-    def _outcomes_of(self, sample: Sample) -> tuple[None, Sequence[float]]:
-        rows = sample.rows
-        if sample.subjects is None and are_continued(rows):
+        cuts = self.cuts or ()
+        rows = backend_for(data).read_rates(self._request, data, _reviewed, cuts)
+        if rows.cohort.are_rows_split():
             warn(
                 "Many rows begin just when another ends, as the rows of one subject do, but each has a "
                 "frailty of its own. Give the model `id`."
             )
-        if rows.mark is not None and (rows.mark % 1).any():
-            warn(
-                f"`{self.marks}` is not a whole number, yet this model takes it as a count of events, so "
-                "the fit changes with its unit. For a cost or a score, use AndersenGill or GhoshLin."
-            )
-        return None, self.cuts or ()
+        return cast(NegativeBinomialFit, self._fit(rows, cuts))
 
 
 @dataclass(frozen=True, repr=False)
@@ -285,7 +273,12 @@ class JointFrailty(MixedRates):
         JointFrailtyFit
             The estimates. The model itself stays as it was.
         """
-        return cast(JointFrailtyFit, self._fit(data))
+        sample, covariates = read_regression(self._request, data)
+        self._request.require_events(sample.rows)
+        _refuse_changes(self._request, sample)
+        terminal, cuts = self._outcomes_of(sample)
+        rows = MemoryRates(self._request, sample, covariates, cuts, terminal)
+        return cast(JointFrailtyFit, self._fit(rows, cuts))
 
     def _outcomes_of(self, sample: Sample) -> tuple[Flags, Sequence[float]]:
         if not sample.extras["terminal"].any():

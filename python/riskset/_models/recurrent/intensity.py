@@ -12,9 +12,10 @@ import numpy as np
 
 from ..._backends.choice import backend_for
 from ..._backends.interface import PartialLikelihood
-from ..._data.episodes import numbered, read_episodes, stratified
+from ..._data.episodes import counted_episode_name, numbered, read_episodes, stratified
 from ..._data.limits import check_rows
 from ..._data.read import Covariates
+from ..._data.request import ByEpisode
 from ..._data.sample import Sample
 from ..._errors import check_choice, check_count
 from ..._types import By, Data
@@ -191,13 +192,6 @@ class RecurrentCox(CoxModel):
                 '`marks` takes no `firth` and no exact `ties`. Use "efron" or "breslow".'
             )
 
-    @staticmethod
-    def _episode_name(covariates: Covariates) -> str:
-        """A counted episode goes by "episode", unless the formula has a column of that name."""
-        coder = covariates.coder
-        used = [*coder.design.columns_used(), *(name for s in coder.strata for name in s.columns)]
-        return "counted_episode" if "episode" in used else "episode"
-
 
 @dataclass(frozen=True, repr=False)
 class AndersenGill(RecurrentCox):
@@ -294,13 +288,10 @@ class PWP(RecurrentCox):
         if self.max_episode is not None:
             check_count("max_episode", self.max_episode, int(self.episode is None))
         self._ask(episode=self.episode, on_gap_time=self.timescale == "gap")
+        self._ask(episodes=ByEpisode(self.max_episode, self.by_episode))
 
-    def _read(self, data: Data) -> tuple[Sample, Covariates]:
-        sample, covariates, episodes = read_episodes(self._request, data, self.max_episode)
-        name = self._episode_name(covariates) if self.episode is None else self.episode
-        return stratified(
-            sample, covariates, name, numbered(episodes.number, str(name)), self.by_episode
-        )
+    def _rows(self, data: Data) -> PartialLikelihood:
+        return backend_for(data).read_cox(self._request, data, TIES[self.ties])
 
 
 @dataclass(frozen=True, repr=False)
@@ -345,7 +336,7 @@ class WLW(RecurrentCox):
         copies = np.maximum(last + 1 - episodes.number, 0)
         check_rows(int(copies.sum()), len(covariates.columns), "Lower `max_episode`.")
         source, target = np.nonzero(episodes.number[:, None] <= np.arange(1, last + 1))
-        name, episode = self._episode_name(covariates), numbered(target + 1, "episode")
+        name, episode = counted_episode_name(covariates), numbered(target + 1, "episode")
         event = sample.rows.event[source] & (episodes.number[source] == target + 1)
         records = sample.records(source, event, name, episode)
         return stratified(records, covariates.take(source), name, episode, self.by_episode)

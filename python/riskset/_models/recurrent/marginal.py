@@ -11,16 +11,15 @@ from typing import Any, ClassVar, Literal, cast
 
 import numpy as np
 
-from ... import _core
 from ..._backends.aggregated import AggregatedCohort
+from ..._backends.choice import backend_for
 from ..._backends.interface import Cohort
 from ..._backends.memory.cohort import MemoryCohort
-from ..._backends.memory.cox import Inputs, MemoryLikelihood
+from ..._backends.memory.cox import MemoryLikelihood
 from ..._data.follow_up import changes_within
 from ..._data.grouping import Grouping
 from ..._data.history import History
-from ..._data.limits import check_memory
-from ..._data.read import Covariates, read_groups
+from ..._data.read import Covariates
 from ..._data.request import Request
 from ..._data.risk_table import FollowUp, RiskTable
 from ..._data.sample import Clusters, Sample
@@ -41,6 +40,7 @@ from ..curves.steps import ProductLimit, SavedSteps
 from ..regression.wald import Wording
 from ..result import Fit
 from .intensity import NOT_A_PROBABILITY, MeansFit, RatesFit, RecurrentCox, mean_title
+from .mean_sums import group_scores, mean_values, of_influence
 from .while_alive import Lifetimes, WhileAlive
 
 # With more, the test would take too long to be worked out for a saved fit.
@@ -52,18 +52,46 @@ def checked_gaps(gaps: str | None) -> str:
     return gaps or "unsaid"
 
 
-def terminal_flags(sample: Sample, request: Request) -> Flags:
-    terminal, rows = sample.extras["terminal"], sample.rows
+def _refuse_early_deaths(sample: Sample, request: Request) -> None:
     assert sample.subjects is not None and request.terminal is not None
-    text = request.terminal.text
-    if (early := terminal & ~History.of(rows, sample.subjects).is_last()).any():
+    is_last = History.of(sample.rows, sample.subjects).is_last()
+    if (early := sample.extras["terminal"] & ~is_last).any():
         raise DataError(
-            f"`{text}` is true before the last row of {sample.whose(early, request.id)}. A terminal "
-            "event ends follow-up: mark it on the subject's last row alone."
+            f"`{request.terminal.text}` is true before the last row of "
+            f"{sample.whose(early, request.id)}. A terminal event ends follow-up: mark it on the "
+            "subject's last row alone."
         )
-    if not terminal.any():
+
+
+def _deaths_in(sample: Sample, request: Request) -> Flags:
+    assert request.terminal is not None
+    if not (terminal := sample.extras["terminal"]).any():
+        text = request.terminal.text
         warn(f"No row that is used has a terminal event by `{text}`. Check how it is coded.")
     return terminal
+
+
+def terminal_flags(sample: Sample, request: Request) -> Flags:
+    _refuse_early_deaths(sample, request)
+    return _deaths_in(sample, request)
+
+
+def _reviewed(request: Request, sample: Sample) -> tuple[Sample, list[str]]:
+    if request.terminal is not None:
+        _refuse_early_deaths(sample, request)
+    codes, subjects, doubts = sample.groups.codes, sample.subjects, []
+    assert subjects is not None
+    if (
+        request.gaps == "observed"
+        and codes is not None
+        and (moved := changes_within(subjects, codes)).any()
+    ):
+        doubts.append(
+            f"The group changes within {sample.whose(moved, request.id)}. A gap counts in the group "
+            "that follows it, which biases the means. Group by the values at entry."
+        )
+    final = sample.extras.get("terminal", np.zeros(len(sample), dtype=bool))
+    return replace(sample, extras={**sample.extras, "final": final}), doubts
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,29 +106,20 @@ class Means(ProductLimit):
             return own
         return own._replace(continued=self.terminal | own.continued)
 
-    def _deaths(self) -> Flags | None:
-        """None where the mean is Nelson and Aalen's estimate."""
-        rows = self.cohort.follow_up().rows
-        if self.terminal is None and rows.mark is not None:
-            return np.zeros(len(rows.exit), dtype=bool)
-        return self.terminal
-
     def lifetimes(self) -> Lifetimes | None:
-        sample = self.cohort.risk_sets()
-        return None if self.terminal is None else Lifetimes.of(sample, self.terminal)
+        return None if self.terminal is None else Lifetimes.of(self.cohort)
 
     def step_times(self) -> tuple[Codes, Floats]:
         bounds, columns = self.follow_up().product_limit(True, None)
         return bounds, columns[0]
 
     def _columns(self) -> tuple[Codes, list[Floats]]:
-        if (deaths := self._deaths()) is None:
+        follow_up, cohort = self.follow_up(), self.cohort
+        if self.terminal is None and follow_up.rows.mark is None:
             return super()._columns()
-        follow_up = self.follow_up()
-        clusters = self.cohort.risk_sets().clusters if self.cohort.is_robust else None
-        estimates = _core.mean_function(follow_up.rows, deaths, clusters)
+        estimates = cohort.remembered("means", partial(cohort.measured, mean_values, np.hypot))
         bounds, columns = follow_up.product_limit(True, None)
-        columns[1:3] = estimates
+        columns[1:3] = [own[follow_up.real_steps()] for own in estimates]
         return bounds, columns
 
     def influence(self, clusters: Clusters | None) -> Linearised:
@@ -109,29 +128,13 @@ class Means(ProductLimit):
         return mean_function(self.follow_up().rows, self.terminal, clusters)
 
     def measured(self, work: Callable[[Linearised], Floats]) -> Floats:
-        return work(self.linearised())
+        if self.terminal is None:
+            return super().measured(work)
+        return self.cohort.measured(partial(of_influence, work))[1]
 
     def test(self) -> TestResult:
-        sample = self.cohort.sample("This test")
-        groups = sample.groups
-        assert groups.codes is not None
-        what, size = f"Comparing {len(groups):,} groups", len(sample) + 4 * len(sample.rows.times)
-        check_memory(16.0 * len(groups) * (size + len(groups)), what, "Use a regression instead.")
-        if self.terminal is not None:
-            rows = sample.rows.within(groups)
-            score, variance = _core.compare_means(rows, self.terminal, sample.clusters)
-        elif sample.rows.mark is not None:
-            # The robust log-rank test is the robust score test of a Cox model, which takes marks.
-            dummies = [[(own, groups.codes)] for own in np.eye(len(groups))]
-            cox = _core.Cox(Inputs(sample.rows, dummies, None, "breslow"))
-            score = cox.evaluate(zeros := np.zeros(len(groups)), None)["score"]
-            variance = cox.score_variance(zeros, sample.clusters, None)
-        else:
-            sums, variance = _core.rank_sums(
-                sample.rows, groups.codes, len(groups), ("logrank", 0, 0), sample.clusters
-            )
-            score = sums[2]
-        return quadratic_test(score, variance, range(1, len(groups)))
+        score, variance = self.cohort.measured(group_scores, always_robust=True)
+        return quadratic_test(score, variance, range(1, len(self.keys)))
 
     def saved(self) -> "SavedMeans":
         (rows, continued, _), test = self.follow_up(), None
@@ -353,25 +356,12 @@ class MeanFunction(CurveModel):
         MeanFunctionFit
             The estimates. The model itself stays as it was.
         """
-        sample = read_groups(self._request, data)
-        terminal = None if self.terminal is None else terminal_flags(sample, self._request)
-        codes, subjects = sample.groups.codes, sample.subjects
-        assert subjects is not None
-        if (
-            self.gaps == "observed"
-            and codes is not None
-            and (moved := changes_within(subjects, codes)).any()
-        ):
-            warn(
-                f"The group changes within {sample.whose(moved, self.id)}. A gap counts in the group "
-                "that follows it, which biases the means. Group by the values at entry."
-            )
-        final = np.zeros(len(sample), dtype=bool) if terminal is None else terminal
-        sample = replace(sample, extras={**sample.extras, "final": final})
-        cohort = MemoryCohort.of(self._request, sample)
-        return MeanFunctionFit(
-            self, cohort, Means(*self._settings(cohort, "hazard"), cohort, terminal)
-        )
+        cohort, terminal = backend_for(data).read_cohort(self._request, data, _reviewed), None
+        if self.terminal is not None:
+            terminal = _deaths_in(cohort.risk_sets(), self._request)
+        means = Means(*self._settings(cohort, "hazard"), cohort, terminal)
+        cohort.secure(means.fresh_steps)
+        return MeanFunctionFit(self, cohort, means)
 
 
 class GhoshLinFit(MeansFit):

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _core
-from ..._data.sample import Sample
+from ..._backends.interface import Cohort
+from ..._data.sample import Clusters, Sample
 from ..._inference.hazards import Slots
 from ..._inference.influence import Linearised, Points, Units
 from ..._inference.operators import Linear, beside, diagonal, stacked
 from ..._inference.source import SPANNING, Source, Steps
-from ..._types import Array, Codes, Flags, Floats
+from ..._types import Array, Codes, Floats
 
 
 class Lifetimes(NamedTuple):
@@ -26,20 +27,23 @@ class Lifetimes(NamedTuple):
     terms: Floats
 
     @staticmethod
-    def of(sample: Sample, terminal: Flags) -> "Lifetimes":
+    def of(cohort: Cohort) -> "Lifetimes":
         """Nobody of a group is seen to live before its first entry."""
-        rows = sample.rows.within(sample.groups)
+        follow_up = cohort.follow_up()
+        rows = follow_up.rows
         assert rows.entry is not None
         first = np.full(rows.strata, len(rows.times) - 1, np.uint32)
-        np.minimum.at(
-            first,
-            np.zeros(len(sample), np.intp) if rows.stratum is None else rows.stratum,
-            rows.entry,
-        )
-        origins = np.maximum(rows.times[first], sample.origin)
-        return Lifetimes(
-            origins, np.array(_core.while_alive(rows, terminal, sample.clusters, origins))
-        )
+        group = np.zeros(len(rows.exit), np.intp) if rows.stratum is None else rows.stratum
+        np.minimum.at(first, group, rows.entry)
+        origins = np.maximum(rows.times[first], cohort.origin)
+        terms = np.vstack(cohort.measured(partial(_terms, origins)))
+        return Lifetimes(origins, np.ascontiguousarray(terms[:, follow_up.real_steps()]))
+
+
+def _terms(origins: Floats, sample: Sample, clusters: Clusters | None) -> tuple[Floats, Floats]:
+    rows, terminal = sample.rows.within(sample.groups), sample.extras["terminal"]
+    terms = np.array(_core.while_alive(rows, terminal, clusters or sample.clusters, origins))
+    return terms[:3], terms[3:]
 
 
 @dataclass(frozen=True, eq=False)

@@ -181,7 +181,7 @@ impl WithSimd for Block<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(mut self, simd: S) {
-        let columns = self.table.columns.min(self.first + self.total.len() / self.width);
+        let columns = self.table.columns.min(self.first + self.total.len() / self.width.max(1));
         let mut row = self.first;
         while row < columns {
             row += match columns - row {
