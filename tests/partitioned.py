@@ -53,6 +53,30 @@ def histories(seed=0, subjects=70, tied=True):
     )
 
 
+def followed(tied=True):
+    """With deaths, marks, states, late entry, gaps, and rows that a missing value leaves out."""
+    data = histories(3, 90, tied).sort_values(["id", "start"], ignore_index=True)
+    rng, size = np.random.default_rng(0), len(data)
+    is_first, is_last = ~data.id.duplicated(), ~data.id.duplicated(keep="last")
+    data = data[is_last | ~((is_first & (data.id % 4 == 0)) | (rng.random(size) < 0.08))]
+    size, is_last = len(data), ~data.id.duplicated(keep="last")
+    to = pd.Series(rng.choice(["well", "ill"], size), data.index).where(data.event == 1)
+    first = (data.id % 3 == 0).map({True: "ill", False: "well"})
+    died = is_last & (data.id % 5 < 2)
+    return data.assign(
+        died=died.astype(int),
+        cost=rng.integers(0, 4, size),
+        to=to.mask(died, "dead").fillna("none"),
+        state=to.groupby(data.id).ffill().groupby(data.id).shift().fillna(first),
+        arm=data.id % 3 // 2,
+        patchy=data.site.mask(rng.random(size) < 0.06),
+        own=0.5 + data.id % 7 / 3,
+        ward=data.id % 23,
+        number=data.groupby("id").cumcount() // 2,
+        length=data.stop - data.start,
+    )
+
+
 def assert_same(found, expected, tolerance=1e-9):
     if isinstance(expected, pd.DataFrame | pd.Series):
         check = getattr(pd.testing, f"assert_{'frame' if expected.ndim == 2 else 'series'}_equal")

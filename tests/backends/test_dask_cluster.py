@@ -8,7 +8,7 @@ import pytest
 import riskset as rs
 from distributed import Client, LocalCluster
 from estimators import CAUTIONS
-from partitioned import CUTS, assert_same, assert_same_cox, assert_same_curves, histories
+from partitioned import CUTS, assert_same, assert_same_cox, assert_same_curves, followed, histories
 from riskset._backends.dask.cox import DaskLikelihood
 
 pytestmark = [pytest.mark.slow, CAUTIONS]
@@ -52,6 +52,26 @@ def test_results_agree_and_outlive_the_cluster(client):
     assert_same_curves(others[1], curves.fit(data))
     with pytest.raises(ValueError, match="gone once their cluster closes"):
         found.ph_test()
+
+
+@pytest.mark.filterwarnings("ignore::riskset.DataWarning")
+def test_models_of_histories_agree_and_outlive_the_cluster(client):
+    data = followed().astype({"grade": "category", "to": "category"})
+    table, moves = CUTS["shuffled"](data), "Surv(start, stop, to) ~ z"
+    models = [
+        rs.MeanFunction(f"{ROWS} ~ z", "id", "died", gaps="observed", cluster="family"),
+        rs.AalenJohansen(moves, id="id", censored="none", cluster="family"),
+        rs.NegativeBinomial(f"{ROWS} ~ x + grade", "id", cluster="ward"),
+        rs.PWP(f"{ROWS} ~ x + grade", "id", "gap", max_episode=2),
+    ]
+    fits = [model.fit(table) for model in models]
+    assert_same(*(rs.event_rates(f"{ROWS} ~ grade", own, id="id") for own in (table, data)))
+    assert_same(*(fit.cumulative_hazard().table() for fit in (fits[1], models[1].fit(data))))
+
+    client.close()
+    for model, fit in zip(models, fits, strict=True):
+        assert str(fit) == str(model.fit(data))
+        assert_same(fit.report().table(), model.fit(data).report().table())
 
 
 def test_a_worker_that_is_lost_midway_changes_nothing(client, monkeypatch):

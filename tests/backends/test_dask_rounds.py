@@ -97,9 +97,11 @@ def test_redundant_and_infinite_coefficients_are_still_found(data):
 
 
 @pytest.mark.parametrize("change", simulate.HARD)
-def test_data_that_ruin_running_sums(change):
+def test_data_that_ruin_running_sums(change, monkeypatch):
     data, model = simulate.HARD[change](simulate.rows(3, 3000)), rs.CoxPH(f"{ROWS} ~ x + z")
-    found, expected = model.fit(CUTS["three"](data)), model.fit(data)
+    found = model.fit(table := CUTS["three"](data))
+    monkeypatch.setattr(cox, "_FEW_ROWS", np.inf)
+    expected = model.fit(table)
     assert_same(found.loglik, expected.loglik)
     assert_same(found.se, expected.se, 1e-7)
 
