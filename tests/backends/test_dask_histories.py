@@ -4,6 +4,7 @@ import io
 import pickle
 import warnings
 
+import numpy as np
 import pandas as pd
 import pytest
 import riskset as rs
@@ -281,7 +282,9 @@ def test_each_warning_comes_once(model, how):
         return sorted(str(own.message)[:24] for own in caught)
 
     table = CUTS[how](data)
-    assert beginnings(table) == beginnings(table.compute()) != []
+    assert beginnings(table) == (expected := beginnings(table.compute()))
+    # Rows in no order may not be seen to continue each other.
+    assert expected or model.id is None
 
 
 def test_curves_outlive_their_partitions(data):
@@ -291,3 +294,30 @@ def test_curves_outlive_their_partitions(data):
     ):
         found, expected = both(model, data)
         assert_same_steps(pickle.loads(pickle.dumps(found)), expected)
+
+
+@pytest.mark.parametrize("how", ["shuffled", "by level"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        rs.AalenJohansen(f"{MOVES} ~ z", id="id", censored="none", weights="w", cluster="family"),
+        rs.AalenJohansen(f"{MOVES} ~ 1", id="id", state="state", censored="none", from_state="ill"),
+        rs.MeanFunction(f"{ROWS} ~ z", "id", "died", gaps="observed", marks="cost", weights="w"),
+        rs.PWP(f"{ROWS} ~ x", "id", "gap", weights="w", max_episode=3),
+    ],
+    ids=repr,
+)
+def test_rows_that_are_left_out_still_move_their_subjects_on(data, model, how):
+    place = pd.Series(np.arange(len(data)), data.index) % 19
+    data = data.assign(
+        w=data.w.mask(place == 0, 0),
+        start=data.start.mask(place == 3),
+        state=data.state.mask(place == 6),
+        family=data.family.mask(place == 9),
+        cost=data.cost.mask(place == 12),
+        x=data.x.mask(place == 15),
+    )
+    found, expected = both(model, data, how)
+    assert found.dropped.sort_index().equals(expected.dropped.sort_index())
+    assert_same_counts(found, expected)
+    assert_same(*(fit.table() if hasattr(fit, "table") else fit.cov for fit in (found, expected)))
