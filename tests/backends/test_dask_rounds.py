@@ -68,6 +68,18 @@ def test_an_evaluation_takes_one_round_and_the_null_model_none(data, rounds):
     assert rounds == ["scan", "_sums", "own_maximum", "whole_round", "whole_round", "squares"]
 
 
+def test_the_start_reads_one_partition_though_clusters_are_regrouped(data):
+    reads = []
+
+    def counted(partition):
+        reads.append(len(partition))
+        return partition
+
+    table = CUTS["three"](data).map_partitions(counted, meta=data.iloc[:0])
+    rs.CoxPH("Surv(stop, event) ~ x + z", cluster="family").fit(table)
+    assert sum(reads) == 3 * len(data) + len(data) // 3
+
+
 def test_an_information_from_hazards_that_are_out_is_never_the_last(data, rounds, monkeypatch):
     foresee = extrapolation.Evaluated.means_at
 

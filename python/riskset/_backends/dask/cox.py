@@ -33,7 +33,7 @@ class DaskLikelihood(PartialLikelihood):
         self.table, self._columns = encoded.table, layout.centres.shape[1]
         self._is_cheap, self._start = encoded.sums.rows < _FEW_ROWS or not self.size, None
         if not self._is_cheap:
-            self._start = encoded.partitions.first().total(partial(layout.own_maximum, ties))
+            self._start = encoded.first.total(partial(layout.own_maximum, ties))
         self.parts, first = encoded.partitions.map(layout.read).kept_with_total(
             partial(Prepared.first_round, start=self._start),
             partial(Round.plus, columns=self._columns),

@@ -41,6 +41,8 @@ class Encoded:
     # Whether the clusters are other than the subjects.
     has_own_clusters: bool
     diagram: Diagram | None
+    # One partition from before any regrouping by cluster, which would read all of them to make it.
+    first: Partitions[pd.DataFrame]
 
     def with_clusters(self, count: int) -> DaskCohort:
         cohort = replace(self.cohort, counts=replace(self.cohort.counts, clusters=count))
@@ -91,12 +93,15 @@ def encode(
     if diagram and request.state is None and sums.joins and sums.joins[-1].are_many():
         warn(STATES_WITHOUT_ID)
 
+    first = Partitions.of(data).first()
     # The test between mean functions is robust, even where their errors are not.
     needs_clusters = request.is_robust or (request.robust_by_default and not is_regression)
     if (has_own_clusters := bool(reader.clusters)) and needs_clusters:
         data = regrouped(with_outcomes(encoding, data), reader.clusters, found.examples.dtypes)
     cohort, partitions = _cohort(encoding, found, sums, reader.variables), Partitions.of(data)
-    return Encoded(cohort, encoding, sums, partitions, table, examples, has_own_clusters, diagram)
+    return Encoded(
+        cohort, encoding, sums, partitions, table, examples, has_own_clusters, diagram, first
+    )
 
 
 def _learnt(
