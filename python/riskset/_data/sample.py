@@ -179,7 +179,7 @@ class Sample:
             groups=self.groups.take(rows),
             subjects=subjects
             and Labels(codes if are_subjects else subjects.codes[rows], subjects.levels),
-            clusters=clusters._replace(codes=codes),
+            clusters=clusters.take(rows)._replace(codes=codes),
             cluster_labels=self.unit_labels(),
             placement=Placement(index),
             extras={name: values[rows] for name, values in self.extras.items()},
