@@ -124,3 +124,12 @@ def test_the_bits_do_not_depend_on_threads(data):
         threaded = model.fit(table)
     with dask.config.set(scheduler="sync"):
         assert model.fit(table).summary().equals(threaded.summary())
+
+
+@pytest.mark.parametrize("outlier", [40.0, 1e5])
+def test_a_start_that_missed_an_outlier_is_not_used(data, outlier):
+    rows, model = data.copy(), rs.CoxPH("Surv(stop, event) ~ x + z")
+    rows.loc[rows.index[-1], ["x", "event"]] = outlier, 0
+    found, expected = model.fit(cut([rows[:30_000], rows[30_000:]])), model.fit(rows)
+    assert found._cox.at_zero is not None
+    assert np.max(abs(found.coef - expected.coef) / expected.se) < 2e-7

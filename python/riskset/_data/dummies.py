@@ -11,7 +11,7 @@ from .design import Column
 from .factors import Part, indicators
 
 # Fewer columns than this are faster written out.
-_FEWEST = 4
+_FEWEST = 7
 # A level with more of the rows than this is written out, so that it can be centred.
 _DOMINANT = 0.9
 

@@ -98,7 +98,9 @@ class Scores(NamedTuple):
         residual = np.zeros((len(new), len(self.score)))
         residual[np.arange(len(new)), new] = 1
         inverse = _core.generalised_inverse(self.information[np.ix_(old, old)])[0]
-        residual[:, old] = -self.information[np.ix_(new, old)] @ inverse
+        # The second round mends what the inverse loses where columns are nearly redundant.
+        for _ in range(2):
+            residual[:, old] -= residual @ self.information[:, old] @ inverse
         variance = self.information if self.meat is None else self.meat
         return residual @ self.score, residual @ variance @ residual.T
 

@@ -16,6 +16,11 @@ from riskset._data import dummies
 OUTCOME = "Surv(start, stop, event)"
 
 
+@pytest.fixture(autouse=True)
+def with_small_factors_coded(monkeypatch):
+    monkeypatch.setattr(dummies, "_FEWEST", 4)
+
+
 def with_wards(data, count=7, seed=0):
     ward = np.random.default_rng(seed).integers(0, count, data.id.max() + 1)[data.id]
     return data.assign(ward=[f"w{own:03}" for own in ward])
@@ -143,3 +148,13 @@ def test_more_than_two_thousand_coefficients():
     fit = rs.CoxPH(f"{OUTCOME} ~ x + ward", "breslow").fit(data)
     assert len(fit.coef) == 2500
     assert_allclose(fit.residuals().groupby(data.ward).sum(), 0, atol=1e-5)
+
+
+def test_a_test_of_nearly_redundant_columns_warns():
+    data = with_wards(simulate.rows(5, 900)).eval("year = x + 2e5")
+    with pytest.warns(rs.DataWarning, match="loses digits.*center"):
+        rs.CoxPH(f"{OUTCOME} ~ ward * year").fit(data).ph_test()
+    found, expected = (
+        rs.CoxPH(f"{OUTCOME} ~ ward * {own}").fit(data).ph_test() for own in ("center(year)", "x")
+    )
+    assert_allclose(found.loc["global"], expected.loc["global"], rtol=1e-7)

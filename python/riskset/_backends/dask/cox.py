@@ -53,8 +53,20 @@ class DaskLikelihood(PartialLikelihood):
         self._baselines: dict[tuple[str, float], DaskBaseline] = {}
         if self._start is not None:
             self._last_means = {self._start.tobytes(): first.means[1]}
-            if found := self._from_squares(self._start, first.squares[0]):
+            found = self._from_squares(self._start, first.squares[0])
+            if found and self._beats_zero(found):
                 self._remember(self._start, found, False)
+            else:
+                # The first partition has missed something, such as an outlier.
+                self._start = None
+
+    def _beats_zero(self, found: Evaluation) -> bool:
+        """As far as that can be told without a round."""
+        if self._zero not in self._kept_means:
+            return True
+        zeros, no_variances = np.zeros(self.size), np.zeros((self._columns, self._columns))
+        null = self.merged(zeros).evaluate(zeros, None, no_variances, None)
+        return null is None or found["loglik"] >= null["loglik"]
 
     @property
     def _zero(self) -> bytes:
@@ -208,7 +220,7 @@ class DaskLikelihood(PartialLikelihood):
         encoding = self.layout.encoding
         if encoding.reading.on_gap_time:
             encoding = replace(
-                encoding, reading=replace(encoding.reading, grid=None, on_gap_time=False)
+                encoding, reading=replace(encoding.reading, gap_grid=None, on_gap_time=False)
             )
         return mapped(self._fitted_table(), partial(partition_predictor, encoding, coef, kind))
 

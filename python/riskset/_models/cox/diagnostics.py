@@ -10,12 +10,15 @@ from ... import _core
 from ..._backends.interface import PartialLikelihood
 from ..._data.sample import Sample
 from ..._data.varying import at_event_times
-from ..._errors import DataError, check_choice, check_count, warn
+from ..._errors import DataError, check_choice, check_count, quoted, warn
 from ..._report.printout import Printout
 from ..._results import Estimate, TestResult, critical_z, table_of_tests, z_scores
 from ..._types import Array, Codes, Floats
 from ..result import Result
 from .fitted import FittedCox
+
+# Of a coefficient's variance, by the other columns. Past it a test keeps under about four digits.
+_MAX_INFLATION = 1e8
 
 
 def transformed_times(likelihood: PartialLikelihood, transform: Any) -> Floats:
@@ -47,6 +50,7 @@ def ph_test(cox: FittedCox, transform: Any) -> pd.DataFrame:
     # The test is the same for any origin and unit of g, and the weights must be positive.
     g = np.clip((times - at_events.min()) / (np.ptp(at_events) or 1.0), 1e-30, 1)
     scores = likelihood.scores(fitted.values, g)
+    _doubt_digits(cox, scores.information.diagonal()[:size])
 
     def test(columns: Any) -> TestResult:
         return scores.test(fitted.estimable, [size + j for j in columns if fitted.is_estimable[j]])
@@ -54,6 +58,18 @@ def ph_test(cox: FittedCox, transform: Any) -> pd.DataFrame:
     tests = {term: test(columns) for term, columns in fitted.terms.items()}
     _doubt_power(cox, len(fitted.estimable), "Rely on the tests of single terms.")
     return pd.concat([table_of_tests(tests), table_of_tests({"global": test(range(size))})])
+
+
+def _doubt_digits(cox: FittedCox, information: Floats) -> None:
+    """The added columns are nearer still to a combination of the others, and may be lost as redundant."""
+    fitted = cox.coefficients
+    inflated = np.flatnonzero(information * fitted.model_cov.diagonal() > _MAX_INFLATION)
+    if len(inflated) and not fitted.infinite:
+        warn(
+            f"{quoted([fitted.names[j] for j in inflated])} is so nearly a combination of other columns "
+            "that this test loses digits, and may lose degrees of freedom. Centre the numbers in "
+            "interactions and powers, as in `group * center(year)`."
+        )
 
 
 def _doubt_power(cox: FittedCox, df: int, advice: str) -> None:

@@ -13,7 +13,7 @@ from ..._backends.memory.cox import MemoryLikelihood
 from ..._backends.memory.frailty import FrailtyLikelihood
 from ..._data.held import Held
 from ..._data.newdata import Coder
-from ..._errors import needs_rows
+from ..._errors import NoSuchResult, needs_rows
 from ..._inference.baseline import METHODS, OWN_METHOD, Baseline, Estimates, Hazards
 from ..._inference.hypotheses import Scores
 from ..._inference.likelihood import NullModel, null_model
@@ -176,8 +176,9 @@ class FittedCox:
         table = self.estimates.baselines.get(method)
         if table is not None and (table.robust is None or start == -np.inf):
             return Baseline.of_table(table, start)
-        what = "A robust curve from a later start_time" if table else "A curve of this fit"
-        rows = self.rows(what)
+        if table is None and self.likelihood is None:
+            raise NoSuchResult("This fit's file holds no curves. Fit the model to the data again.")
+        rows = self.rows("A robust curve from a later start_time")
         influence = self.influence() if self.influence and self.cohort.is_robust else None
         estimates = Estimates.of(self.coefficients, influence)._replace(is_pointwise=is_pointwise)
         return rows.baseline(estimates, method, start)

@@ -19,8 +19,6 @@ pub struct IpcwResiduals<'a> {
     /// 1 then meets, that hazard's mean, and what the event does to the score.
     endings: Vec<f64>,
     ending_of: Vec<u32>,
-    /// The grid's positions of each of the model's.
-    copies: Groups,
 }
 
 impl<'a> IpcwResiduals<'a> {
@@ -32,7 +30,6 @@ impl<'a> IpcwResiduals<'a> {
         hazard: impl Fn(usize, &mut [f64]) -> f64,
     ) -> Self {
         let (sets, columns) = (&ipcw.grid.sets, cox.covariates.columns());
-        let copies = Groups::of_codes(&ipcw.position, cox.sets.rows());
         // At first, the derivative of the score by the log of `p` at each step.
         let (mut table, mut mean) =
             (RowMatrix::zeros(sets.slots() + 1, columns), vec![0.0; columns]);
@@ -80,45 +77,62 @@ impl<'a> IpcwResiduals<'a> {
             }
         }
         let (exposure, coefficients) = (sets.spread_rows(table), coefficients.to_vec());
-        Self { cox, ipcw, coefficients, exposure, endings, ending_of, copies }
+        Self { cox, ipcw, coefficients, exposure, endings, ending_of }
+    }
+
+    /// `total += scale *` the terms of the grid's position `at`. Returns the events expected of it
+    /// while it is retained.
+    #[inline(always)]
+    pub fn add(&self, lanes: Lanes, total: &mut [f64], scale: f64, at: usize) -> f64 {
+        let (Ipcw { grid, stays, position, .. }, columns) =
+            (self.ipcw, self.cox.covariates.columns());
+        let (span, mut expected) = (grid.sets.span(at), 0.0);
+        self.exposure.add_over(lanes, total, scale * f64::from(grid.sets.weight(at) > 0.0), span);
+        if !(grid.is_terminal[at] | stays[at]) {
+            return expected;
+        }
+        let ending = self.ending_of[span.last as usize - 1] as usize * (1 + 2 * columns);
+        let (mean, effect) = self.endings[ending + 1..][..2 * columns].split_at(columns);
+        if stays[at] {
+            let row = &*self.cox.covariates.row(position[at] as usize);
+            expected = (dot(row, &self.coefficients) + self.endings[ending]).exp();
+            add_deviation(total, -scale * expected, row, mean.iter().copied());
+        }
+        if grid.is_terminal[at] {
+            add_scaled(total, scale, effect);
+        }
+        expected
+    }
+}
+
+/// The same terms by the model's positions, which is slow where each has many copies in the grid.
+pub struct ByPosition<'a> {
+    terms: IpcwResiduals<'a>,
+    copies: Groups,
+}
+
+impl<'a> ByPosition<'a> {
+    pub fn pays(cox: &Cox, ipcw: &Ipcw) -> bool {
+        ipcw.position.len() <= 4 * cox.sets.rows()
+    }
+
+    pub fn new(terms: IpcwResiduals<'a>) -> Self {
+        Self { copies: Groups::of_codes(&terms.ipcw.position, terms.cox.sets.rows()), terms }
     }
 
     #[inline(always)]
     pub fn fetch(&self, position: usize, sooner: usize) {
-        let sets = &self.ipcw.grid.sets;
+        let sets = &self.terms.ipcw.grid.sets;
         self.copies.get(position).iter().for_each(|&at| sets.fetch(at as usize));
         for &at in self.copies.get(sooner) {
-            self.exposure.fetch(sets.span(at as usize).last as usize);
+            self.terms.exposure.fetch(sets.span(at as usize).last as usize);
         }
     }
 
-    /// `total += scale *` the row's terms. Returns the events expected of it while it is retained.
     #[inline(always)]
-    pub fn add(&self, lanes: Lanes, total: &mut [f64], scale: f64, position: usize) -> f64 {
-        let (Ipcw { grid, stays, .. }, columns) = (self.ipcw, self.cox.covariates.columns());
-        let mut expected = 0.0;
-        for at in self.copies.get(position).iter().map(|&at| at as usize) {
-            let span = grid.sets.span(at);
-            self.exposure.add_over(
-                lanes,
-                total,
-                scale * f64::from(grid.sets.weight(at) > 0.0),
-                span,
-            );
-            if !(grid.is_terminal[at] | stays[at]) {
-                continue;
-            }
-            let ending = self.ending_of[span.last as usize - 1] as usize * (1 + 2 * columns);
-            let (mean, effect) = self.endings[ending + 1..][..2 * columns].split_at(columns);
-            if stays[at] {
-                let row = &*self.cox.covariates.row(position);
-                expected = (dot(row, &self.coefficients) + self.endings[ending]).exp();
-                add_deviation(total, -scale * expected, row, mean.iter().copied());
-            }
-            if grid.is_terminal[at] {
-                add_scaled(total, scale, effect);
-            }
+    pub fn add(&self, lanes: Lanes, total: &mut [f64], scale: f64, position: usize) {
+        for &at in self.copies.get(position) {
+            self.terms.add(lanes, total, scale, at as usize);
         }
-        expected
     }
 }

@@ -3,7 +3,7 @@
 use super::direct::DirectSums;
 use super::exact::chances::Chances;
 use super::exact::discrete::conditional_chances;
-use super::ipcw_residuals::IpcwResiduals;
+use super::ipcw_residuals::{ByPosition, IpcwResiduals};
 use super::means::Means;
 use super::moments::RiskSums;
 use super::stored::Stored;
@@ -110,7 +110,10 @@ impl Cox {
             Ties::Marginal => return Err(Stored::of_marginal_ties(self, coefficients, factors)),
             _ if self.is_time_varying() => Means::new(self, coefficients),
             _ if self.ipcw.is_some() => {
-                match running::State::with_retained(self, coefficients, slot_weights) {
+                let pays = self.ipcw.as_ref().filter(|ipcw| ByPosition::pays(self, ipcw));
+                match pays
+                    .and_then(|_| running::State::with_retained(self, coefficients, slot_weights))
+                {
                     Some(state) => return Ok(state),
                     None => Means::new(self, coefficients),
                 }
@@ -225,7 +228,7 @@ pub(super) struct Tables<'a> {
     /// The mean that an event is compared with, and then the Efron correction times its mean, both
     /// padded. Kept where Efron's method splits a slot, or its hazard is lost in the totals.
     tied: Vec<Option<Box<[f64]>>>,
-    weighted: Option<IpcwResiduals<'a>>,
+    weighted: Option<ByPosition<'a>>,
 }
 
 impl<'a> Tables<'a> {
@@ -273,7 +276,12 @@ impl<'a> Tables<'a> {
                 hazards[slot].ln()
             })
         });
-        Self { means: sets.spread_rows(means), tied, state, weighted }
+        Self {
+            weighted: weighted.map(ByPosition::new),
+            means: sets.spread_rows(means),
+            tied,
+            state,
+        }
     }
 
     #[inline(always)]

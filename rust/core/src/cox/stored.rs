@@ -155,9 +155,9 @@ impl Stored {
             });
             let lanes = Lanes::new(means.columns());
             let mut sum = lanes.zeros();
-            for (position, expected) in expected.iter_mut().enumerate() {
+            for (at, position) in ipcw.position.iter().map(|&own| own as usize).enumerate() {
                 lanes.clear(&mut sum);
-                *expected += terms.add(lanes, &mut sum, 1.0, position);
+                expected[position] += terms.add(lanes, &mut sum, 1.0, at);
                 add_scaled(scores.row_mut(position), 1.0, &sum);
             }
         }
