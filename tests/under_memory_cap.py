@@ -20,7 +20,7 @@ def is_refused(name, call, spare):
     try:
         call()
     except rs.DataError as error:
-        assert "of memory" in str(error), error
+        assert "memory" in str(error), error
         return True
     finally:
         cap(1e15)
@@ -32,11 +32,13 @@ def main():
     data = simulate.rows(1, 300_000, tied=False).eval("level = id % 400")
     cox, wide = (rs.CoxPH(f"{OUTCOME} ~ {right}") for right in ("x + z", "C(level)"))
     fit, weibull = cox.fit(data), rs.AFT(f"{OUTCOME} ~ x").fit(data)
-    broad = rs.CoxPH(f"{OUTCOME} ~ C(level % 40)", max_iter=0).fit(data)
+    broad = rs.CoxPH(f"{OUTCOME} ~ C(level % 40, contr.sum)", max_iter=0).fit(data)
     curves, times = fit.survival(data), np.arange(1000)
     by_level = f"{OUTCOME} ~ level"
     too_large = {
-        "design": lambda: wide.fit(data),
+        "design": lambda: rs.CoxPH(wide.formula, "discrete").fit(data),
+        "parametric design": lambda: rs.AFT(wide.formula).fit(data),
+        "squares": lambda: rs.CoxPH(f"{OUTCOME} ~ C(id % 9000)").fit(data),
         "every time": curves.table,
         "matrix": lambda: curves.matrix(times),
         "parametric table": lambda: weibull.survival(data).table(),
@@ -57,6 +59,7 @@ def main():
     for estimator in ESTIMATORS:
         assert is_refused(estimator.name, lambda e=estimator: e(data), 10e6), estimator.name
     assert not is_refused("ordinary", lambda: cox.fit(data), 300e6)
+    assert not is_refused("codes", lambda: wide.fit(data), 300e6)
 
 
 if __name__ == "__main__":

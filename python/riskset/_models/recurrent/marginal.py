@@ -185,7 +185,8 @@ def _test_among(means: Means | SavedMeans, groups: Array, state: int) -> tuple[s
         codes = np.searchsorted(groups, sample.groups.codes[rows]).astype(np.uint32)
         part = replace(sample.take(rows), groups=Grouping(codes, means.keys.take(groups)))
         terminal = None if means.terminal is None else means.terminal[rows]
-        means = replace(means, cohort=MemoryCohort(part, means.cohort.is_robust), terminal=terminal)
+        cohort = MemoryCohort(part, means.cohort.is_robust)
+        means = replace(means, keys=part.groups.keys, cohort=cohort, terminal=terminal)
     return "Equal means", means.test()
 
 
