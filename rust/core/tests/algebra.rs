@@ -1,6 +1,8 @@
 //! The kernels and the optimiser against their definitions.
 
-use riskset_core::linalg::{Cholesky, Gram, Lanes, LogSum, Matrix, RowMatrix, exponentiate};
+use riskset_core::linalg::{
+    Cholesky, Gram, Lanes, LogSum, Matrix, Points, RowMatrix, exponentiate, skeleton,
+};
 use riskset_core::newton::{Evaluation, Maximum, Settings, maximise};
 use riskset_core::table::typed_decimal;
 
@@ -14,8 +16,10 @@ fn table(rows: usize, columns: usize) -> RowMatrix {
 
 #[test]
 fn gram_is_the_weighted_cross_product_at_every_width() {
-    for columns in (1..=21).chain([50, 101]) {
-        let (table, lanes) = (table(300, columns), Lanes::new(columns));
+    for columns in (0..=21).chain([50, 101, 249, 301]) {
+        let (mut table, lanes) = (table(300, columns), Lanes::new(columns));
+        // Wide vectors that are mostly zero take a route of their own.
+        (0..300).step_by(5).for_each(|row| table.row_mut(row)[..columns * 19 / 20].fill(0.0));
         let weights: Vec<f64> = (0..300).map(|row| f64::from(row % 7) - 2.0).collect();
         let mut gram = Gram::new(columns);
         gram.add_rows(table.strided(), &weights[..150]);
@@ -24,6 +28,33 @@ fn gram_is_the_weighted_cross_product_at_every_width() {
             (0..300).map(|row| weights[row] * table.row(row)[i] * table.row(row)[j]).sum()
         });
         assert!((gram.finish() - expected).amax() < 1e-11, "{columns} columns");
+    }
+}
+
+#[test]
+fn a_skeleton_gives_every_term() {
+    let points =
+        |count: usize, value: fn(f64) -> f64| (0..count).map(|k| value(k as f64)).collect();
+    let (even, skewed): (Vec<f64>, Vec<f64>) =
+        (points(500, |k| (k * k).sin()), points(500, |k| (2.0 * (k * k).cos()).exp() / 9.0));
+    let rare: Vec<f64> = points(500, |k| if k == 333.0 { 0.4 } else { k % 2.0 });
+    let (log, wave): (Vec<f64>, Vec<f64>) =
+        (points(900, f64::ln_1p), points(900, |k| (k / 99.0).sin()));
+    for (u, f, most) in [
+        (vec![rare], vec![log.clone()], 6),
+        (vec![even.clone()], vec![log.clone()], 40),
+        (vec![skewed, even], vec![log, wave], 300),
+    ] {
+        let pieces = skeleton(Points(&u), Points(&f), most).expect("few nodes serve");
+        assert_eq!(pieces.iter().map(|piece| piece.members.len()).sum::<usize>(), 900);
+        for (piece, i) in pieces.iter().flat_map(|piece| (0..500).map(move |i| (piece, i))) {
+            let term = |k: usize| u.iter().zip(&f).map(|(u, f)| u[i] * f[k]).sum::<f64>().exp();
+            let at_nodes: Vec<f64> = piece.nodes.iter().map(|&node| term(node)).collect();
+            for (place, &k) in piece.members.iter().enumerate() {
+                let sum: f64 = piece.weights.iter().zip(&at_nodes).map(|(w, x)| w[place] * x).sum();
+                assert!((sum / term(k as usize) - 1.0).abs() < 1e-10);
+            }
+        }
     }
 }
 
