@@ -10,7 +10,7 @@ import pandas as pd
 
 from .. import _core
 from .._errors import DataError
-from .._types import Array, Flags, Floats
+from .._types import Array, Codes, Flags, Floats
 from .columns import Labels, holds_numbers, labels, numbers
 from .evaluation import on_all_rows
 from .expression import Bound
@@ -35,25 +35,11 @@ def read_histories(
     `extras` flags the rows that are "weightless", "untimed" at one end, or "unknown" in their event
     or state. It has the `further` values too, with NaN where they are missing.
     """
-    size = len(frame.index)
-    stop = _numbers(outcome.stop, frame)
-    start = stop if outcome.start is None else _numbers(outcome.start, frame)
-    start = outcome.without_gaps(start, stop, None)
-    extras = {"weightless": np.zeros(size, dtype=bool), "untimed": np.isnan(start + stop)}
-    for column in filter(None, (outcome.freq, outcome.weights)):
-        extras["weightless"] |= _numbers(column, frame) == 0
-    extras |= {k: _numbers(own, frame) for k, own in further.items() if own and k != "state"}
-    has_start = ~np.isnan(start)
-    start, stop = np.where(has_start, start, stop), np.where(np.isnan(stop), start, stop)
-    is_placed = start - stop <= tolerance * np.abs(stop)
-    if id is not None:
-        is_placed &= on_all_rows(id, frame).notna().to_numpy()
-    if outcome.start is None:
-        is_placed &= ~extras["weightless"]
-    kept = None if is_placed.all() else np.flatnonzero(is_placed).astype(np.uint32)
+    start, stop, kept, extras = placed_rows(frame, outcome, id, tolerance)
     chosen = np.s_[:] if kept is None else kept
-    start, stop, has_start = np.minimum(start, stop)[chosen], stop[chosen], has_start[chosen]
-    extras = {name: values[chosen] for name, values in extras.items()}
+    extras |= {
+        k: _numbers(own, frame)[chosen] for k, own in further.items() if own and k != "state"
+    }
 
     categories, unknown = {}, np.zeros(len(stop), dtype=bool)
     if outcome.censored is not None and outcome.event is not None:
@@ -68,7 +54,7 @@ def read_histories(
         categories["state"], extras["unknown state"] = _labels(state, frame, kept)
     times = (np.zeros(1), np.empty(0, np.uint32), np.empty(0, np.uint32))
     if len(stop):
-        times = _core.timeline(outcome.start and start, stop, tolerance)  # type: ignore[assignment]
+        times = outcome.timeline(outcome.start and start, stop, tolerance)  # type: ignore[assignment]
     histories = Sample(
         Rows(*times, event),
         UNGROUPED,
@@ -76,12 +62,35 @@ def read_histories(
         id and labels(take(on_all_rows(id, frame), kept), id.text, ordered=False),
         Clusters(None, len(stop), False),
         Placement(frame.index, kept),
-        extras=extras | {"has start": has_start},
+        extras=extras | {"unmerged stop": stop},
         categories=categories,
     )
     if id is None or outcome.start is None or not len(stop):
         return histories
     return _with_starts(_without_strays(histories, id.columns[0]))
+
+
+def placed_rows(
+    frame: Frame, outcome: Outcome, id: Bound | None, tolerance: float
+) -> tuple[Floats, Floats, Codes | None, dict[str, Array]]:
+    """The histories' starts and stops before any are merged, their places in the table, and flags."""
+    stop = _numbers(outcome.stop, frame)
+    start = stop if outcome.start is None else _numbers(outcome.start, frame)
+    start = outcome.without_gaps(start, stop, None)
+    flags = {"weightless": np.zeros(len(stop), dtype=bool), "untimed": np.isnan(start + stop)}
+    for column in filter(None, (outcome.freq, outcome.weights)):
+        flags["weightless"] |= _numbers(column, frame) == 0
+    flags["has start"] = has_start = ~np.isnan(start)
+    start, stop = np.where(has_start, start, stop), np.where(np.isnan(stop), start, stop)
+    is_placed = start - stop <= tolerance * np.abs(stop)
+    if id is not None:
+        is_placed &= on_all_rows(id, frame).notna().to_numpy()
+    if outcome.start is None:
+        is_placed &= ~flags["weightless"]
+    kept = None if is_placed.all() else np.flatnonzero(is_placed).astype(np.uint32)
+    chosen = np.s_[:] if kept is None else kept
+    flags = {name: values[chosen] for name, values in flags.items()}
+    return np.minimum(start, stop)[chosen], stop[chosen], kept, flags
 
 
 def _numbers(expression: Bound, frame: Frame) -> Floats:
@@ -170,14 +179,13 @@ def deaths_without_time(histories: Sample, sample: Sample) -> tuple[Flags, Array
 
 
 def previous_stops(histories: Sample) -> Floats:
-    """For each row of the table, or NaN."""
+    """For each row of the table, or NaN. Unmerged, as the rows in use may merge in another way."""
     if not len(histories):
         return histories.placement.filled(np.empty(0))
     assert histories.subjects is not None
-    rows, previous = histories.rows, History.of(histories.rows, histories.subjects).previous()
-    return histories.placement.filled(
-        np.where(previous < 0, np.nan, rows.times[rows.exit[previous]])
-    )
+    previous = History.of(histories.rows, histories.subjects).previous()
+    stops = histories.extras["unmerged stop"][previous]
+    return histories.placement.filled(np.where(previous < 0, np.nan, stops))
 
 
 def with_gaps(histories: Sample) -> Flags:
@@ -191,17 +199,42 @@ def with_gaps(histories: Sample) -> Flags:
     return (covered + first < last)[subjects.codes]
 
 
-def ending_in_events(histories: Sample) -> Flags:
-    """The last rows that end in a recurrent event, if they are too many for chance and none is closed."""
-    rows, subjects = histories.rows, histories.subjects
-    assert subjects is not None
-    last = np.zeros(len(subjects.levels), np.uint32)
-    np.maximum.at(last, subjects.codes, rows.exit)
-    is_open = rows.event & (rows.exit == last[subjects.codes])
-    is_open &= histories.extras.get("terminal", 0) != 1
-    is_many = is_open.sum() > 2 + 0.02 * rows.event.sum()
-    flags: Flags = is_open & (is_many and not np.any(rows.entry == rows.exit))
-    return flags
+@dataclass(frozen=True)
+class Endings:
+    """How often follow-up ends at a recurrent event. It adds up over parts that hold whole subjects."""
+
+    at_events: int
+    events: int
+    # An empty row closes a follow-up, and gaps have a warning of their own.
+    is_excused: bool
+    # Names some of the subjects, if there are any.
+    whose: str
+
+    @staticmethod
+    def of(histories: Sample, id: Hashable, has_gaps: bool) -> "Endings":
+        rows, subjects = histories.rows, histories.subjects
+        assert subjects is not None
+        last = np.zeros(len(subjects.levels), np.uint32)
+        np.maximum.at(last, subjects.codes, rows.exit)
+        is_open = rows.event & (rows.exit == last[subjects.codes])
+        is_open &= histories.extras.get("terminal", 0) != 1
+        is_excused = has_gaps or bool(np.any(rows.entry == rows.exit))
+        whose = histories.whose(is_open, id) if is_open.any() and not is_excused else ""
+        return Endings(int(is_open.sum()), int(rows.event.sum()), is_excused, whose)
+
+    def __add__(self, other: "Endings") -> "Endings":
+        counts = self.at_events + other.at_events, self.events + other.events
+        return Endings(*counts, self.is_excused or other.is_excused, self.whose or other.whose)
+
+    def doubts(self) -> list[str]:
+        """A warning, if they are too many for chance."""
+        if self.is_excused or self.at_events <= 2 + 0.02 * self.events:
+            return []
+        return [
+            f"Follow-up ends at an event for {self.whose}, which inflates the "
+            "mean if the event is why it ends. For stays that outlast follow-up, use "
+            'episodes(keep_end=True) and gaps="observed". If it is chance, say gaps="unobserved".'
+        ]
 
 
 def changes_within(subjects: Labels, values: Array) -> Flags:

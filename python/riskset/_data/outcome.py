@@ -32,6 +32,18 @@ class Outcome:
     censored: tuple[Any, ...] | None = None
     # To fill gaps: for each row of the table, when its subject's previous row ended, or NaN.
     resumed: Floats | None = None
+    # For a part of a table: the merged times of the whole, since merging depends on all of them.
+    grid: Floats | None = None
+
+    def timeline(
+        self, start: Floats | None, stop: Floats, tolerance: float
+    ) -> tuple[Floats, Codes | None, Codes]:
+        if self.grid is None:
+            return _core.timeline(start, stop, tolerance)
+        times, entry, exit_ = _core.timeline(start, stop, 0.0)
+        times, ticks = np.unique(_merged_into(self.grid, times, tolerance), return_inverse=True)
+        codes = ticks.astype(np.uint32)
+        return times, None if entry is None else codes[entry], codes[exit_]
 
     def without_gaps(self, start: Floats, stop: Floats, rows: Codes | None) -> Floats:
         if self.resumed is None:
@@ -75,7 +87,7 @@ class Outcome:
             else self._is_transition(entered, frame)
         )
         self._doubt_the_event(frame, stop, entered)
-        times, entry, exit_ = _core.timeline(start, stop, tolerance)
+        times, entry, exit_ = self.timeline(start, stop, tolerance)
         rows = Rows(times, entry, exit_, event, freq=freq)
         if start is None and times[0] < 0:
             step = (
@@ -251,6 +263,14 @@ def _read_weights(column: Bound, frame: Frame, keyword: str) -> Floats:
     if (zero := values == 0).any():
         raise LeaveOut(zero, f"{column.text} is zero")
     return values.copy()
+
+
+def _merged_into(grid: Floats, times: Floats, tolerance: float) -> Floats:
+    """By the rule of `_core.timeline`. A time that the grid was not made from may stay as it is."""
+    first = grid[np.maximum(np.searchsorted(grid, times, side="right") - 1, 0)]
+    is_close = (first <= times) & (times - first <= tolerance * np.maximum(times, -first))
+    are_whole = (times == np.floor(times)) & (first == np.floor(first))
+    return np.where(is_close & ~are_whole, first, times)
 
 
 def snapped(asked: Floats, times: Floats, tolerance: float) -> Floats:

@@ -17,9 +17,9 @@ from .evaluation import learnt
 from .expression import Bound, Expression
 from .factors import NumericFactor
 from .follow_up import (
+    Endings,
     changes_within,
     deaths_without_time,
-    ending_in_events,
     follow_on,
     lost_deaths,
     previous_stops,
@@ -165,6 +165,9 @@ class Reader:
         """For a doubt that only all the rows of some subjects can raise."""
         self.frame.doubts.append(message)
 
+    def _doubt_endings(self, endings: Endings) -> None:
+        self.frame.doubts += endings.doubts()
+
     @property
     def used(self) -> list[Hashable]:
         return [name for expression in self.expressions for name in expression.columns]
@@ -192,8 +195,11 @@ class Reader:
         if sample is None:
             frame.settle(lambda: self.outcome.read_weights(frame))
             self.outcome = self.outcome.as_learnt(frame)
+        return self._histories(self.outcome)
+
+    def _histories(self, outcome: Outcome) -> Sample:
         further = {"state": self.state, "terminal": self.terminal, "episode": self.episode}
-        return read_histories(frame, self.outcome, self.id, further, self.request.time_tolerance)
+        return read_histories(self.frame, outcome, self.id, further, self.request.time_tolerance)
 
     def groups(self) -> list[Bound]:
         named = [self.factors[f.text] for f in self.formula.factors() if not special(f)]
@@ -328,19 +334,15 @@ class Reader:
 
     def _doubt_gaps(self, histories: Sample) -> None:
         id = self.request.id
-        if self.request.gaps == "unsaid" and (gapped := with_gaps(histories)).any():
+        has_gaps = self.request.gaps == "unsaid" and bool((gapped := with_gaps(histories)).any())
+        if has_gaps:
             self._doubt_histories(
                 f"There are gaps between the rows of {histories.whose(gapped, id)}, and they are "
                 "taken to hide events, which the result counts. If none can occur in them, as in "
                 'hospital, say gaps="observed", on rows from episodes(keep_end=True). Otherwise say '
                 'gaps="unobserved".'
             )
-        elif (cut_short := ending_in_events(histories)).any():
-            self._doubt_histories(
-                f"Follow-up ends at an event for {histories.whose(cut_short, id)}, which inflates the "
-                "mean if the event is why it ends. For stays that outlast follow-up, use "
-                'episodes(keep_end=True) and gaps="observed". If it is chance, say gaps="unobserved".'
-            )
+        self._doubt_endings(Endings.of(histories, id, has_gaps))
 
     def covariates(self, sample: Sample) -> Covariates:
         frame = self.frame

@@ -19,12 +19,12 @@ from ..._types import Data, Floats
 from ..aggregated import aggregated_sample
 from ..interface import Digests, Review, Totals, unreviewed, warn_of_few_clusters
 from .cohort import DaskCohort
-from .histories import diagram_of, with_histories, with_outcomes
+from .histories import diagram_of, history_times, with_histories, with_outcomes
 from .outcomes import Outcomes
 from .partitions import Partitions, empty_partition
-from .reading import Encoding, PartialReader, PartitionReader, Reading
+from .reading import Encoding, ExampleReader, PartitionReader, Reading
 from .regrouping import category_types, regrouped
-from .scan import Scan, distinct_times, merged, merged_times, of_examples, scan
+from .scan import Scan, gap_times, merged, merged_times, of_examples, scan
 from .sums import Sums, medians_of
 
 
@@ -60,26 +60,34 @@ def encode(
     table = data = data[[name for name in data.columns if name in reader.used]]
     reading = Reading(request, is_regression)
 
-    def by_subject(data: Data, types: pd.Series) -> Data:
+    def by_subject(reading: Reading, types: pd.Series, has_histories: bool) -> tuple[Reading, Data]:
         if reader.id is None:
-            return data
-        return with_histories(request, regrouped(data, [reader.id], types)).persist()
+            return reading, table
+        data = regrouped(table, [reader.id], types).persist()
+        if has_histories and request.formula.start:
+            times = Partitions.of(data).total(partial(history_times, reading), merged_times)
+            grid = None if times is None else _grid(times, request.time_tolerance)
+            reading = replace(reading, history_grid=grid)
+        return reading, with_histories(reading, data).persist()
 
     # Here, which rows are used depends on their subjects' other rows.
     if is_regrouped := request.episodes is not None or request.gaps == "observed":
         ids = set(reader.used) - set(PartitionReader(of_examples(reading), reader.partition).used)
-        data = by_subject(data, category_types(data, ids))
+        reading, data = by_subject(reading, category_types(data, ids), True)
     reading, found = _scanned(reading, Partitions.of(data))
     reader.check_omissions(found.omissions, found.rows)
     reader.warn_of(found.omissions)
     encoding, examples = _learnt(reading, found.examples)
 
     if not is_regrouped:
-        data = by_subject(data, found.examples.dtypes)
+        # Unless rows are left out, the histories have the times that the scan found.
+        looks_back = request.terminal or request.censored or request.gaps != "unobserved"
+        has_histories = bool(found.omissions and (looks_back or request.on_gap_time))
+        reading, data = by_subject(reading, found.examples.dtypes, has_histories)
     if request.on_gap_time:
-        reading = replace(reading, grid=None, on_gap_time=True)
-        times = Partitions.of(data).total(partial(distinct_times, reading), merged_times)
-        reading = replace(reading, grid=_grid(times, request.time_tolerance))
+        reading = replace(reading, on_gap_time=True)
+        times = Partitions.of(data).total(partial(gap_times, reading), merged_times)
+        reading = replace(reading, gap_grid=_grid(times, request.time_tolerance))
     diagram = None if request.censored is None else diagram_of(reading, data)
     encoding = replace(
         encoding, reading=reading, states=None if diagram is None else diagram.labels
@@ -89,6 +97,8 @@ def encode(
     check_unchanged(sums and sums.rows, found.rows)
     # That one is judged on all partitions together.
     for message in (own for own in sums.doubts.values() if own != STATES_WITHOUT_ID):
+        warn(message)
+    for message in sums.endings.doubts() if sums.endings else ():
         warn(message)
     if diagram and request.state is None and sums.joins and sums.joins[-1].are_many():
         warn(STATES_WITHOUT_ID)
@@ -108,7 +118,7 @@ def _learnt(
     reading: Reading, rows: pd.DataFrame
 ) -> tuple[Encoding, tuple[Sample, Covariates | None]]:
     """The levels and the design, from the example rows."""
-    reader = PartialReader(of_examples(reading).request, rows)
+    reader = ExampleReader(of_examples(reading).request, rows)
     if not reading.is_regression:
         sample = reader.read_groups()
         return Encoding(reading, sample.strata.keys, sample.groups.keys, None), (sample, None)
@@ -145,13 +155,24 @@ def _scanned(reading: Reading, partitions: Partitions[pd.DataFrame]) -> tuple[Re
         return partitions.total(partial(scan, reading), partial(merged, reading))
 
     found, request = over_all(reading), reading.request
-    if not found.rows:
+    if not len(found.first_times):
         return reading, found
-    grid = _grid(found.times, request.time_tolerance)
-    reading = replace(reading, grid=grid)
-    # Merging times across partitions can leave further rows with no time at risk.
-    if len(grid) < len(found.times) and (request.formula.start or request.start_time is not None):
+    grid = _grid(found.first_times, request.time_tolerance)
+    may_leave_out = request.formula.start or request.start_time is not None
+    if len(grid) == len(found.first_times) or not may_leave_out:
+        grids = (_grid(found.times, request.time_tolerance),) if found.rows else ()
+        return replace(reading, grids=grids), found
+    # Which rows have no time at risk depends on the merging, and that on the rows which remain.
+    while not (reading.grids and np.array_equal(grid, reading.grids[-1])):
+        reading, before = replace(reading, grids=(*reading.grids, grid)), found.rows
         found = over_all(reading)
+        if not found.rows:
+            break
+        # The rows can only become fewer, which ends the search.
+        if len(reading.grids) > 1 and found.rows >= before:
+            check_unchanged(found.rows, before)
+            break
+        grid = _grid(found.times, request.time_tolerance)
     return reading, found
 
 
@@ -185,7 +206,7 @@ def _sums(encoding: Encoding, review: Review, partition: pd.DataFrame) -> Sums |
     if not encoding.reading.is_regression:
         outcomes = Outcomes.of(sample, 0 if encoding.states is None else len(encoding.states))
     has_lengths = sample.rows.entry is not None and not encoding.reading.is_regression
-    return Sums.of(sample, levels, by_kind, outcomes, has_lengths)
+    return Sums.of(sample, levels, by_kind, outcomes, has_lengths, coded.endings)
 
 
 def _cohort(encoding: Encoding, found: Scan, sums: Sums, variables: tuple[str, ...]) -> DaskCohort:

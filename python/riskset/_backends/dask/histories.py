@@ -11,15 +11,22 @@ from dask.dataframe.dispatch import concat
 from ..._data.columns import labels
 from ..._data.episodes import Episodes
 from ..._data.follow_up import previous_stops
-from ..._data.request import Request
 from ..._data.states import Diagram, States, check_state_count, levels_of_states, ordered_states
-from ..._types import Data
+from ..._types import Data, Floats
+from . import limits
 from .partitions import Partitions, empty_partition, mapped
 from .reading import CARRIED, EPISODE, ORIGIN, RESUMED, Encoding, PartitionReader, Reading
 
 
-def _outcomes(request: Request, partition: pd.DataFrame) -> PartitionReader:
-    return PartitionReader(Reading(request.without_covariates(), False), partition)
+def _outcomes(reading: Reading, partition: pd.DataFrame) -> PartitionReader:
+    request = reading.request.without_covariates()
+    return PartitionReader(replace(reading, request=request, is_regression=False), partition)
+
+
+def history_times(reading: Reading, partition: pd.DataFrame) -> Floats | None:
+    times = _outcomes(reading, partition).history_times() if len(partition) else np.empty(0)
+    limits.check_times(len(times))
+    return times if len(times) else None
 
 
 def _with_columns(data: Data, names: list[str], function: Any) -> Data:
@@ -27,19 +34,20 @@ def _with_columns(data: Data, names: list[str], function: Any) -> Data:
     return mapped(data, partial(function, names), meta) if names else data
 
 
-def with_histories(request: Request, data: Data) -> Data:
+def with_histories(reading: Reading, data: Data) -> Data:
     """Each row's episode, when that began, and when the row before it ended."""
+    request = reading.request
     is_wanted = {
         EPISODE: request.episodes is not None,
         ORIGIN: request.on_gap_time,
         RESUMED: request.gaps == "observed",
     }
     names = [name for name in is_wanted if is_wanted[name]]
-    return _with_columns(data, names, partial(_with_histories, request))
+    return _with_columns(data, names, partial(_with_histories, reading))
 
 
-def _with_histories(request: Request, names: list[str], partition: pd.DataFrame) -> pd.DataFrame:
-    histories = _outcomes(request, partition).histories()
+def _with_histories(reading: Reading, names: list[str], partition: pd.DataFrame) -> pd.DataFrame:
+    histories = _outcomes(reading, partition).histories()
     if RESUMED in names:
         return partition.assign(**{RESUMED: previous_stops(histories)})
     episodes = Episodes.of(histories)
@@ -84,7 +92,7 @@ class _Seen(NamedTuple):
 def _seen(reading: Reading, partition: pd.DataFrame) -> _Seen | None:
     if not len(partition):
         return None
-    histories = PartitionReader(replace(reading, grid=None), partition).histories()
+    histories = PartitionReader(reading, partition).histories()
     if not len(histories):
         return None
     states, (given, reached) = States.of(reading.request, histories), levels_of_states(histories)

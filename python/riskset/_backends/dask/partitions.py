@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 import dask
 import pandas as pd
 
+from ..._errors import DataError
 from ..._types import Data
 
 Item = TypeVar("Item")
@@ -17,6 +18,11 @@ Total = TypeVar("Total")
 
 # How many results one task of the tree combines.
 _BRANCHES = 8
+
+_OF_A_PART = (
+    "This was found in a part of the Dask DataFrame. Any counts, values and rows above are that "
+    "part's, and the whole table may have more."
+)
 
 
 class Work:
@@ -27,7 +33,11 @@ class Work:
         self.__name__ = getattr(function, "func", function).__name__.strip("_")
 
     def __call__(self, *items: Any) -> Any:
-        return self._function(*items)
+        try:
+            return self._function(*items)
+        except DataError as error:
+            error.args = (f"{error}\n{_OF_A_PART}",)
+            raise
 
     def __dask_tokenize__(self) -> str:
         return self._token

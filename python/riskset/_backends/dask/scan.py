@@ -13,9 +13,9 @@ from ..._data.columns import holds_numbers
 from ..._data.frame import Omission
 from ..._data.grouping import crossed
 from ..._errors import SHOWN, quoted
-from ..._types import Array, Floats
+from ..._types import Array, Codes, Floats
 from . import limits
-from .reading import EPISODE, RESUMED, OwnLevels, PartitionReader, Reading
+from .reading import EPISODE, RESUMED, OwnLevels, PartitionReader, Reading, ScanReader
 
 # Examples of each stratum, whose median centres its covariates.
 _OF_A_STRATUM = 5
@@ -25,6 +25,8 @@ _OF_A_STRATUM = 5
 class Scan:
     rows: int
     times: Floats
+    # With those of the rows that have no time at risk, which take part in the first merging.
+    first_times: Floats
     examples: pd.DataFrame
     omissions: list[Omission]
     # None once there are too many to list.
@@ -32,10 +34,12 @@ class Scan:
 
 
 def of_examples(reading: Reading) -> Reading:
-    """Examples are no whole subjects, and have no column of ids."""
-    request = reading.request
-    formula = replace(request.formula, cluster=None)
-    plain = replace(request, formula=formula, id=None, cluster=None, terminal=None)
+    """Examples are no whole subjects, and have no column of ids. None is left out for its times."""
+    request, cluster = reading.request, reading.request.formula.cluster
+    formula = replace(request.formula, cluster=cluster if cluster and cluster.tree else None)
+    plain = replace(
+        request, formula=formula, id=None, cluster=None, time_tolerance=0.0, start_time=None
+    )
     return Reading(plain, reading.is_regression)
 
 
@@ -44,17 +48,21 @@ def scan(reading: Reading, partition: pd.DataFrame) -> Scan:
     frame = reader.frame
     names = list(dict.fromkeys(PartitionReader(of_examples(reading), partition.iloc[:0]).used))
     names += [name for name in (EPISODE, RESUMED) if name in partition]
-    times = np.empty(0) if own is None else _times_in(reader)
+    times = first_times = np.empty(0) if own is None else _used(*reader.exact_timeline())
+    if not reading.grids and any(left.events is not None for left in frame.omissions()):
+        first_times = _first_times(ScanReader(reading, partition))
     dropped = pd.Series(index=partition.index[:0], name="reason", dtype=str)
     if frame.left_out:
         positions, reasons = frame.dropped()
         dropped = pd.Series(np.asarray(reasons), frame.index[positions], name="reason", dtype=str)
     examples = _examples(reader, own, names)
-    return Scan(len(frame), times, examples, frame.omissions(), dropped)
+    return Scan(len(frame), times, first_times, examples, frame.omissions(), dropped)
 
 
 def merged(reading: Reading, a: Scan, b: Scan) -> Scan:
-    times = merged_times(a.times, b.times)
+    times = first_times = merged_times(a.times, b.times)
+    if any(len(own.first_times) > len(own.times) for own in (a, b)):
+        first_times = merged_times(a.first_times, b.first_times)
     # Dask's own way of joining partitions, so that categories come in the order of `compute()`.
     examples = concat([a.examples, b.examples], uniform=True)
     examples = _examples(*_checked(of_examples(reading), examples), list(examples.columns))
@@ -63,12 +71,12 @@ def merged(reading: Reading, a: Scan, b: Scan) -> Scan:
     if sum(left.count for left in omissions) <= limits.MAX_DROPPED:
         lists = [part for part in (a.dropped, b.dropped) if part is not None and len(part)]
         dropped = pd.concat(lists) if lists else a.dropped
-    return Scan(a.rows + b.rows, times, examples, omissions, dropped)
+    return Scan(a.rows + b.rows, times, first_times, examples, omissions, dropped)
 
 
-def distinct_times(reading: Reading, partition: pd.DataFrame) -> Floats | None:
-    reader = PartitionReader(reading, partition)
-    return None if reader.settled() is None else _times_in(reader)
+def gap_times(reading: Reading, partition: pd.DataFrame) -> Floats | None:
+    own = PartitionReader(reading, partition).settled()
+    return None if own is None else _used(*own.sample.rows[:3])
 
 
 def merged_times(a: Floats, b: Floats) -> Floats:
@@ -77,8 +85,12 @@ def merged_times(a: Floats, b: Floats) -> Floats:
     return times
 
 
-def _times_in(reader: PartitionReader) -> Floats:
-    times, entry, exit_ = reader.exact_timeline()
+def _first_times(reader: PartitionReader) -> Floats:
+    reader.frame.settle(lambda: reader.outcome.read_weights(reader.frame))
+    return _used(*reader.frame.settle(reader.exact_timeline))
+
+
+def _used(times: Floats, entry: Codes | None, exit_: Codes) -> Floats:
     is_used = np.zeros(len(times), dtype=bool)
     is_used[exit_] = is_used[exit_ if entry is None else entry] = True
     limits.check_times(int(is_used.sum()))
@@ -86,7 +98,7 @@ def _times_in(reader: PartitionReader) -> Floats:
 
 
 def _checked(reading: Reading, partition: pd.DataFrame) -> tuple[PartitionReader, OwnLevels | None]:
-    reader = PartitionReader(reading, partition)
+    reader = ScanReader(reading, partition)
     reader.frame.settle(lambda: reader.outcome.read_weights(reader.frame))
     reader.require_rowwise()
     return reader, reader.settled()
@@ -107,13 +119,15 @@ def _examples(reader: PartitionReader, own: OwnLevels | None, names: list[Any]) 
     for factor in own.factors:
         limits.check_levels(len(factor.levels), "A categorical covariate")
         chosen.append(_first_rows(factor.codes, 1))
-    if entered := own.sample.categories.get("entered"):
-        chosen.append(_first_rows(entered.codes, 1)[:1000])
+    chosen += [_first_rows(states.codes, 1)[:1000] for states in own.sample.categories.values()]
     # Text inside an expression gets examples too, so that odd spellings are noticed.
     inside = {name for e in reader.expressions if e.root for name in e.columns if name in names}
     for name in inside - frame.arrays.keys():
         if frame[name].dtype.kind != "M" and not holds_numbers(frame[name]):
             chosen.append(_first_rows(pd.factorize(frame[name])[0], 1)[:1000])
+    # A warning that a number never occurs lists those that do, if they are few.
+    for name in inside & frame.arrays.keys() if frame.doubts else ():
+        chosen.append(_first_rows(pd.factorize(frame.array(name))[0], 1)[: SHOWN + 1])
     kept = own.sample.placement.positions()
     # So do the values that comparisons look for, lest they seem never to occur.
     rows = np.union1d(kept[np.concatenate(chosen)], kept[np.isin(kept, frame.witnesses)])

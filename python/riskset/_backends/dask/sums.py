@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._data.census import Census, Followed, Levels, lengths_followed
-from ..._data.follow_up import Joins
+from ..._data.follow_up import Endings, Joins
 from ..._data.risk_table import RiskTable
 from ..._data.sample import Rows, Sample
 from ..._types import Array, Floats
@@ -36,6 +36,7 @@ class Sums(NamedTuple):
     joins: list[Joins]
     # One warning of each kind.
     doubts: dict[str, str]
+    endings: Endings | None
 
     @staticmethod
     def of(
@@ -44,6 +45,7 @@ class Sums(NamedTuple):
         doubts: dict[str, str],
         outcomes: Outcomes | None,
         has_lengths: bool,
+        endings: Endings | None,
     ) -> "Sums":
         cohort, rows, ones = MemoryCohort(sample, False), sample.rows, np.ones(len(sample))
         own, table = cohort.totals(), cohort.risk_table()
@@ -57,10 +59,10 @@ class Sums(NamedTuple):
             entered = sample.categories.get("entered")
             joins = [Joins.of(rows), *([Joins.of(rows, entered)] if entered else [])]
         census = Census.of(sample, levels)
-        return Sums(table, *counts, *totals, census, outcomes, lengths, joins, doubts)
+        return Sums(table, *counts, *totals, census, outcomes, lengths, joins, doubts, endings)
 
     def plus(self, other: "Sums") -> "Sums":
-        sums: list[Any] = [a + b for a, b in zip(self[:-4], other[:-4], strict=True)]  # type: ignore[operator]
+        sums: list[Any] = [a + b for a, b in zip(self[:-5], other[:-5], strict=True)]  # type: ignore[operator]
         limits.check_slots(len(sums[0].keys))
         outcomes, lengths = (
             self.outcomes and other.outcomes and self.outcomes + other.outcomes,
@@ -70,7 +72,8 @@ class Sums(NamedTuple):
             lengths = _tallied(pd.concat([self.lengths, other.lengths]))
         joins = [a + b for a, b in zip(self.joins, other.joins, strict=True)]
         later = {kind: own for kind, own in other.doubts.items() if kind not in self.doubts}
-        return Sums._make([*sums, outcomes, lengths, joins, self.doubts | later])
+        endings = self.endings and other.endings and self.endings + other.endings
+        return Sums._make([*sums, outcomes, lengths, joins, self.doubts | later, endings])
 
 
 def _tallied(weights: pd.Series) -> pd.Series | None:
