@@ -85,7 +85,7 @@ def test_the_area_with_hostile_risks(hard):
     ],
 )
 def test_factors_stay_codes(right, by, size):
-    data = with_wards(simulate.rows(3, size), 6)
+    data = with_wards(simulate.rows(3, size), 8)
     fit = pickle.loads(pickle.dumps(rs.CoxPH(f"{OUTCOME} ~ {right}", weights="w").fit(data)))
     assert fit._cox.covariates("").factors()
     settings = [{name: value} for name, values in by.items() for value in values] or [{}]
