@@ -38,6 +38,17 @@ CUTS = {
 }
 
 
+def with_counted_reads(data):
+    """Three partitions, and a list that gains the rows of each when it is read."""
+    reads = []
+
+    def counted(partition):
+        reads.append(len(partition))
+        return partition
+
+    return CUTS["three"](data).map_partitions(counted, meta=data.iloc[:0]), reads
+
+
 def histories(seed=0, subjects=70, tied=True):
     """Recurrent events. Families cut across subjects, and centres hold them."""
     data = simulate.recurrent(seed, subjects, tied).reset_index(drop=True)

@@ -17,6 +17,7 @@ from partitioned import (
     assert_same_cox,
     assert_same_curves,
     histories,
+    with_counted_reads,
 )
 
 pytestmark = CAUTIONS
@@ -250,13 +251,7 @@ def test_a_pickle_holds_the_results_but_no_rows():
 
 
 def test_iterations_do_not_read_the_table_again(data):
-    reads = []
-
-    def counted(partition):
-        reads.append(len(partition))
-        return partition
-
-    table = CUTS["three"](data).map_partitions(counted, meta=data.iloc[:0])
+    table, reads = with_counted_reads(data)
     fit = COX["weights"].fit(table)
     fit.term_tests("score")
     assert fit.iterations > 2

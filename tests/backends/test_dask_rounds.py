@@ -6,7 +6,7 @@ import pytest
 import riskset as rs
 import simulate
 from estimators import CAUTIONS
-from partitioned import CUTS, TIMES, assert_same, cut
+from partitioned import CUTS, TIMES, assert_same, cut, with_counted_reads
 from riskset._backends.dask import cox, extrapolation
 from riskset._backends.dask.partitions import Partitions
 
@@ -69,13 +69,7 @@ def test_an_evaluation_takes_one_round_and_the_null_model_none(data, rounds):
 
 
 def test_the_start_reads_one_partition_though_clusters_are_regrouped(data):
-    reads = []
-
-    def counted(partition):
-        reads.append(len(partition))
-        return partition
-
-    table = CUTS["three"](data).map_partitions(counted, meta=data.iloc[:0])
+    table, reads = with_counted_reads(data)
     rs.CoxPH("Surv(stop, event) ~ x + z", cluster="family").fit(table)
     assert sum(reads) == 3 * len(data) + len(data) // 3
 

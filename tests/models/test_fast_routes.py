@@ -1,7 +1,5 @@
 """Routes that only large data take, against direct sums."""
 
-import warnings
-
 import direct
 import numpy as np
 import pytest
@@ -10,14 +8,9 @@ import simulate
 from numpy.testing import assert_allclose
 from scipy import stats
 
+pytestmark = pytest.mark.filterwarnings("ignore::riskset.DataWarning")
+
 OUTCOME = "Surv(start, stop, event)"
-
-
-@pytest.fixture(autouse=True)
-def without_warnings():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rs.DataWarning)
-        yield
 
 
 @pytest.mark.parametrize("change", [own for own in simulate.HARD if "ing" not in own])

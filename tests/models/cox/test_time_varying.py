@@ -1,7 +1,6 @@
 """tt() terms against rows that are split at every event time, where they are ordinary covariates."""
 
 import io
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,8 @@ import pytest
 import riskset as rs
 import simulate
 from numpy.testing import assert_allclose
+
+pytestmark = pytest.mark.filterwarnings("ignore::riskset.DataWarning")
 
 OUTCOME = "Surv(start, stop, event)"
 # With tt(), and the same on split rows.
@@ -21,13 +22,6 @@ TERMS = {
     "steps": ("tt(x, lambda t: t > 3)", "I(x * (stop > 3))"),
     "waves": ("tt(x, np.sin)", "I(x * np.sin(stop))"),
 }
-
-
-@pytest.fixture(autouse=True)
-def without_warnings():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rs.DataWarning)
-        yield
 
 
 def cohort(size=700, per_unit=25):

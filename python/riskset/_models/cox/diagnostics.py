@@ -8,6 +8,7 @@ import pandas as pd
 
 from ... import _core
 from ..._backends.interface import PartialLikelihood
+from ..._data.factors import indicators
 from ..._data.sample import Sample
 from ..._data.varying import at_event_times
 from ..._errors import DataError, check_choice, check_count, quoted, warn
@@ -137,7 +138,7 @@ def goodness_of_fit(cox: FittedCox, groups: int, facts: dict[str, str]) -> Goodn
     fit, fitted = cox.in_memory("A test by groups of risk"), cox.coefficients
     group = _risk_groups(fit.sample, fit.linear_predictor(fitted.values), groups)
     rows, count, kept = fit.sample.rows, int(group.max()) + 1, fitted.estimable
-    larger = fit.extended([[(indicator, group)] for indicator in np.eye(count)])
+    larger = fit.extended([[(indicator, group)] for indicator in indicators(count)])
     scores = larger.scores(np.append(fitted.values, np.zeros(count)))
     added = range(len(fitted), len(fitted) + count)
     if not (test := scores.test(kept, added[1:])).df:

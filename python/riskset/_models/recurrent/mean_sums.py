@@ -6,6 +6,7 @@ import numpy as np
 
 from ... import _core
 from ..._backends.memory.cox import Inputs
+from ..._data.factors import indicators
 from ..._data.limits import check_memory
 from ..._data.sample import Clusters, Sample
 from ..._inference.hazards import mean_function
@@ -40,7 +41,7 @@ def group_scores(sample: Sample, clusters: Clusters | None) -> tuple[Floats, Flo
         return _core.compare_means(rows.within(groups), sample.extras["terminal"], clusters)
     if rows.mark is not None:
         # The robust log-rank test is the robust score test of a Cox model, which takes marks.
-        dummies = [[(own, groups.codes)] for own in np.eye(len(groups))]
+        dummies = [[(own, groups.codes)] for own in indicators(len(groups))]
         if clusters.scales is not None and rows.weight is not None:
             rows = rows._replace(weight=np.where(rows.weight > 0, rows.weight, _NEGLIGIBLE))
         cox = _core.Cox(Inputs(rows, dummies, None, "breslow"))
