@@ -58,8 +58,8 @@ test-versions: .venv/wheel
 	done
 
 # `make bench CASES="cox_days logrank"` runs some of the cases.
-bench: .venv-bench/installed .venv-unguarded/installed $(PEERS)/installed
-	scripts/install-r survival mets cmprsk riskRegression geepack MASS
+bench: .venv-bench/installed .venv-unguarded/installed $(PEERS)/installed .venv-adelie/installed
+	scripts/install-r survival mets cmprsk riskRegression geepack MASS glmnet
 	.venv-bench/bin/python benchmarks/run.py $(CASES)
 
 bench-dask: .venv-bench/installed
@@ -131,4 +131,10 @@ $(PEERS)/installed: benchmarks/peers.txt
 	for peer in $$(cat $<); do \
 	    $(PEERS)/bin/pip install -q --no-binary coxstream "$$peer" || echo "$$peer is unavailable."; \
 	done
+	touch $@
+
+# It needs NumPy 1, which the other peers have left behind.
+.venv-adelie/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q "adelie==1.1.*" "numpy<2" pandas || echo "adelie is unavailable."
 	touch $@

@@ -29,7 +29,7 @@ validation:
 # scripts/site_pages.py adds the reference.
 nav:
   - Home: index.md
-  - Worked analyses: [trial.md, adam.md, register.md]
+  - Worked analyses: [trial.md, adam.md, register.md, external-validation.md]
   - Guide:
       - data.md
       - curves.md
@@ -38,6 +38,7 @@ nav:
       - recurrent-events.md
       - multi-state.md
       - parametric.md
+      - risk-models.md
       - tables.md
       - plots.md
       - storage.md

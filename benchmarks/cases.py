@@ -26,6 +26,7 @@ CMPRSK, RISK_REGRESSION, GEEPACK = "R cmprsk", "R riskRegression", "R geepack"
 RUST, RUST_ARRAYS = "survival (formula)", "survival (arrays)"
 LIFELINES, SKSURV, COXSTREAM = "lifelines", "scikit-survival", "coxstream"
 MASS, STATSMODELS = "R MASS", "statsmodels"
+ADELIE, GLMNET = "adelie", "R glmnet"
 COMMON = (R, RUST, RUST_ARRAYS)
 EVERYONE = (*COMMON, LIFELINES, SKSURV)
 COX = (*EVERYONE, COXSTREAM)
@@ -44,6 +45,20 @@ CASES = [
     Case("logrank", "groups", "logrank", EVERYONE, 10, tolerance=1e-3),
     Case("ties_discrete", "ties_discrete", "discrete", (R, RUST), 500),
     Case("small", "small", "cox", COX, 1.5, tolerance=1e-4),
+    # The peers stop iterating far sooner than riskset does.
+    Case("net_wide", "net_wide", "lasso", (ADELIE, GLMNET, SKSURV), 2, tolerance=2e-2),
+    Case("net_tall", "net_tall", "lasso", (ADELIE, GLMNET, SKSURV), 5, tolerance=2e-2),
+    Case("net_100k", "net_100k", "lasso", ()),
+    Case("net_wide_cv", "net_wide", "lasso_cv", (), multiple_of=("net_wide", None)),
+    *(
+        Case(call, "cox_days", call, (), multiple_of=("cox_days", most))
+        for call, most in [
+            ("evaluate", 10),
+            ("evaluate_fit", 10),
+            ("spline", None),
+            ("time_left", None),
+        ]
+    ),
     Case("registry", "registry", "registry", (), other_columns=2),
     *(
         Case(call, "registry", call, (), multiple_of=("registry", most), other_columns=columns)

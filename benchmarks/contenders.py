@@ -39,6 +39,11 @@ def step_values(time: Any, values: Any) -> Any:
     return np.asarray(values)[np.searchsorted(time, CHECKED_TIMES, side="right") - 1]
 
 
+def last_share(data: pd.DataFrame) -> float:
+    """Of the largest penalty of a lasso path."""
+    return 0.1 if data.shape[1] > len(data) else 0.01
+
+
 class Riskset:
     package = "riskset"
 
@@ -46,6 +51,34 @@ class Riskset:
         import riskset
 
         self.rs = riskset
+
+    def lasso(self, data: pd.DataFrame, cv: int | None = None) -> Timed:
+        model = self.rs.CoxNet("Surv(time, event) ~ .", min_ratio=last_share(data), cv=cv)
+        return Timed(lambda: model.fit(data), lambda fit: fit.path.iloc[-1])
+
+    def lasso_cv(self, data: pd.DataFrame) -> Timed:
+        return self.lasso(data, 5)
+
+    def evaluate(self, data: pd.DataFrame, of_fit: bool = False) -> Timed:
+        fit, times = self.rs.CoxPH(cox_formula(data)).fit(data), [200, 500, 1000, 1500, 2000]
+        risks = fit if of_fit else fit.survival(data).failure().matrix(times)
+        return Timed(
+            lambda: self.rs.evaluate("Surv(time, event)", data, risks, times).table(),
+            lambda table: table[["estimate", "std_error"]],
+        )
+
+    def evaluate_fit(self, data: pd.DataFrame) -> Timed:
+        return self.evaluate(data, True)
+
+    def spline(self, data: pd.DataFrame) -> Timed:
+        return self._regression(self.rs.ParametricPH(cox_formula(data), "spline"), data)
+
+    def time_left(self, data: pd.DataFrame) -> Timed:
+        fit, new = self.rs.CoxPH(cox_formula(data)).fit(data), data.assign(so_far=data["time"] / 2)
+        return Timed(
+            lambda: fit.survival(new, start_time="so_far").at(2000),
+            lambda table: table.estimate.mean(),
+        )
 
     def _regression(self, model: Any, data: pd.DataFrame) -> Timed:
         return Timed(lambda: model.fit(data), lambda fit: [*fit.coef, *fit.se])

@@ -1,15 +1,17 @@
 """The calls of the Python peers, each under the name that riskset's has in contenders.py."""
 
+import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from cases import COXSTREAM, LIFELINES, RUST, RUST_ARRAYS, SKSURV, STATSMODELS
+from cases import ADELIE, COXSTREAM, LIFELINES, RUST, RUST_ARRAYS, SKSURV, STATSMODELS
 from contenders import (
     CHECKED_TIMES,
     Riskset,
     Timed,
     cox_formula,
+    last_share,
     state_formula,
     state_outcome,
     step_values,
@@ -178,6 +180,39 @@ class Lifelines:
         )
 
 
+def standardised(data: pd.DataFrame) -> tuple[Any, Any]:
+    """The lasso's peers are handed these ready, which is to their advantage."""
+    values = data[covariate_names(data)].to_numpy()
+    return np.asfortranarray((values - values.mean(axis=0)) / values.std(axis=0)), values.std(
+        axis=0
+    )
+
+
+class Adelie:
+    package = "adelie"
+
+    def __init__(self) -> None:
+        import adelie
+
+        self.adelie = adelie
+
+    def lasso(self, data: pd.DataFrame) -> Timed:
+        covariates, scales = standardised(data)
+        time, event = (data[name].to_numpy(float) for name in ("time", "event"))
+        options = {
+            "intercept": False,
+            "early_exit": False,
+            "progress_bar": False,
+            "n_threads": os.cpu_count(),
+        }
+
+        def path() -> Any:
+            family = self.adelie.glm.cox(start=0 * time, stop=time, status=event)
+            return self.adelie.grpnet(covariates, family, min_ratio=last_share(data), **options)
+
+        return Timed(path, lambda state: state.betas[-1].toarray()[0] / scales)
+
+
 class ScikitSurvival:
     package = "scikit-survival"
 
@@ -194,6 +229,14 @@ class ScikitSurvival:
         outcome = self.sksurv.util.Surv.from_dataframe("event", "time", data)
         model = self.sksurv.linear_model.CoxPHSurvivalAnalysis(ties="efron")
         return Timed(lambda: model.fit(data[covariate_names(data)], outcome), lambda fit: fit.coef_)
+
+    def lasso(self, data: pd.DataFrame) -> Timed:
+        outcome = self.sksurv.util.Surv.from_dataframe("event", "time", data)
+        model = self.sksurv.linear_model.CoxnetSurvivalAnalysis(
+            l1_ratio=1, alpha_min_ratio=last_share(data)
+        )
+        covariates, scales = standardised(data)
+        return Timed(lambda: model.fit(covariates, outcome), lambda fit: fit.coef_[:, -1] / scales)
 
     def kaplan_meier(self, data: pd.DataFrame) -> Timed:
         estimate = self.sksurv.nonparametric.kaplan_meier_estimator
@@ -256,5 +299,6 @@ CONTENDERS = {
     LIFELINES: Lifelines,
     SKSURV: ScikitSurvival,
     COXSTREAM: Coxstream,
+    ADELIE: Adelie,
     STATSMODELS: Statsmodels,
 }

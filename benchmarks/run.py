@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from cases import CASES, UNGUARDED, Case
+from cases import ADELIE, CASES, UNGUARDED, Case
 from workloads import WORKLOADS, covariate_names
 
 HERE = Path(__file__).parent
@@ -38,7 +38,8 @@ def measure(
         command = ["Rscript", HERE / "worker.R", name, case.call, data_file]
     else:
         ours = options.unguarded if name == UNGUARDED else sys.executable
-        python = ours if name.startswith("riskset") else options.peers
+        theirs = options.adelie if name == ADELIE else options.peers
+        python = ours if name.startswith("riskset") else theirs
         command = [python, HERE / "worker.py", name, case.call, case.workload]
     if not shutil.which(command[0]):
         return Outcome(problem="unavailable: not installed")
@@ -162,6 +163,7 @@ def main() -> None:
     parser.add_argument(
         "--unguarded", default=".venv-unguarded/bin/python", help="riskset without safeguards"
     )
+    parser.add_argument("--adelie", default=".venv-adelie/bin/python", help="one with NumPy 1")
     parser.add_argument("--timeout", type=int, default=90, help="seconds for each contender")
     parser.add_argument("--alone", action="store_true", help="time riskset only")
     options = parser.parse_args()

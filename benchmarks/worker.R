@@ -22,6 +22,16 @@ with_states <- function() {
 # Each entry prepares what is not timed, and returns the call and the reader of its answer.
 calls <- list(
   cox = function() list(function() coxph(model, data), coef_and_se),
+  lasso = function() {
+    x <- as.matrix(data[covariates])
+    y <- Surv(data$time, data$event)
+    last <- if (ncol(x) > nrow(x)) 0.1 else 0.01
+    glmnet::glmnet.control(fdev = 0, devmax = 1)
+    list(
+      function() glmnet::glmnet(x, y, family = "cox", lambda.min.ratio = last),
+      function(fit) fit$beta[, ncol(fit$beta)], "glmnet"
+    )
+  },
   bare_cox = function() {
     x <- as.matrix(data[covariates])
     y <- Surv(data$time, data$event)

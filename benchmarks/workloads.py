@@ -134,7 +134,21 @@ def registry(rows: int) -> pd.DataFrame:
     )
 
 
+def omics(rows: int, columns: int) -> pd.DataFrame:
+    """Columns with a common part, of which the first twenty have effects."""
+    rng = np.random.default_rng(4)
+    values = rng.standard_normal((rows, columns))
+    values += 0.5 * rng.standard_normal((rows, 1))
+    time = rng.exponential(np.exp(values[:, :20] @ np.linspace(0.6, -0.6, 20)))
+    limit = rng.uniform(0, 3, rows)
+    data = pd.DataFrame(values).add_prefix("x")
+    return data.assign(time=np.minimum(time, limit), event=(time <= limit).astype(int)).copy()
+
+
 WORKLOADS = {
+    "net_wide": partial(omics, 1_000, 20_000),
+    "net_tall": partial(omics, 100_000, 500),
+    "net_100k": partial(omics, 200, 100_000),
     "registry": partial(registry, 1_000_000),
     "cox_100k": partial(cohort, 100_000, 10),
     "untied_100k": partial(cohort, 100_000, 10, in_days=False),

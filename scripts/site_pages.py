@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import riskset as rs
+import riskset.sklearn
 from mkdocs.structure.files import File
-from riskset.sklearn import CoxRegressor
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = (
     {name: getattr(rs, name) for name in rs.__all__ if name != "datasets"}
     | {f"datasets.{name}": getattr(rs.datasets, name) for name in rs.datasets.__all__}
-    | {"sklearn.CoxRegressor": CoxRegressor}
+    | {f"sklearn.{name}": getattr(riskset.sklearn, name) for name in riskset.sklearn.__all__}
 )
 HEADING = re.compile(r"^(Parameters|Returns|References|Examples)\n-+\n", re.MULTILINE)
 

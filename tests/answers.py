@@ -25,6 +25,7 @@ def with_states(trial):
         to=np.where(trial.death == 1, "dead", np.where(trial.event == 1, ill, "none")),
         cause=is_last * (trial.id % 3),
         count=1 + trial.id % 3,
+        fold=trial.family % 7 % 3,
         cost=0.25 + trial.stop % 5,
         bouts=1 + trial.id % 4 * (trial.stop % 3),
     )
@@ -44,6 +45,24 @@ def from_entry(make):
     def fit(data, **keywords):
         entry = data.start.groupby(data.id.to_numpy()).transform("min").to_numpy()
         return make(data.assign(start=data.start - entry, stop=data.stop - entry), **keywords)
+
+    return fit
+
+
+def scored(formula, unit, **fixed):
+    def evaluate(data, robust=True, **keywords):
+        linear = {"x": 0.4 * data.x, "both": 0.4 * data.x - 0.5 * data.z}
+        risks = {
+            name: 1 - np.exp(-0.1 * np.outer(np.exp(own), MODELLED)) for name, own in linear.items()
+        }
+        return rs.evaluate(formula, data, risks, unit * np.array(MODELLED), **fixed | keywords)
+
+    return evaluate
+
+
+def penalised(formula, *arguments, **fixed):
+    def fit(data, robust=None, **keywords):
+        return rs.CoxNet(formula, *arguments, **fixed | keywords).fit(data)
 
     return fit
 
@@ -136,6 +155,17 @@ def fits(unit=1):
         "aft": fitted(rs.AFT, f"Surv(stop, event) ~ {RIGHT}", "lognormal"),
         "piecewise": fitted(rs.ParametricPH, f"{EVENTS} ~ {RIGHT}", "piecewise", [6 * unit]),
         "gompertz": fitted(rs.ParametricPH, f"{EVENTS} ~ x", "gompertz"),
+        "spline": fitted(rs.ParametricPH, f"{EVENTS} ~ {RIGHT}", "spline", df=2),
+        "spline with tt": fitted(
+            rs.ParametricPH, f"{EVENTS} ~ x + z + tt(z, spline)", "spline", df=1
+        ),
+        "elastic net": penalised(
+            f"{EVENTS} ~ {RIGHT} + strata(site)", 0.5, [0.1, 0.03, 0.01], cv="fold"
+        ),
+        "scores": scored(EVENTS, unit, id="id"),
+        "scores of a cause": from_entry(
+            scored("Surv(start, stop, cause) ~ z", unit, id="id", cause=1)
+        ),
         "pseudo-values": fitted(
             rs.PseudoRegression,
             f"Surv(stop, event) ~ {RIGHT} + strata(z)",
@@ -166,7 +196,15 @@ UNWEIGHTED = (*WITHOUT_SANDWICH, "discrete ties", "marginal ties", "multi-state 
 NEW = pd.DataFrame(
     {"x": [0.5, np.nan, -1], "z": [0, 1, 1], "grade": ["a", "b", "c"], "site": [1, 2, 2]},
     ["first", "second", "third"],
-).assign(w=1.0, off=0.2, episode=[1, 1, 2], start=[0, 0, 5], stop=[5, 9, 12], id=[1, 2, 1])
+).assign(
+    w=1.0,
+    off=0.2,
+    episode=[1, 1, 2],
+    start=[0, 0, 5],
+    stop=[5, 9, 12],
+    id=[1, 2, 1],
+    so_far=[1, 2, 5],
+)
 
 
 def _times(curves):
@@ -194,6 +232,7 @@ def calls(fit, name):
     if name in ("survival", "mean_function") and "id" in takes:
         method = "kalbfleisch-prentice" if name == "survival" else "breslow"
         options = [{}, {"method": method}, {"id": "id"}, {"start_time": 3}]
+        options += [{"start_time": "so_far"}]
         options += [{"marginal": True}, {"marginal": True, "id": "id"}] * ("marginal" in takes)
         return [new | own for own in options]
     if name == "probabilities":
@@ -204,6 +243,12 @@ def calls(fit, name):
             {"from_state": "ill", "start_time": 4},
         )
         return [new | own for own in options]
+    if name == "concordance":
+        return [{}]
+    if name == "at_alpha":
+        return [{"alpha": 0.03}]
+    if name in ("calibration", "plot_calibration"):
+        return [{"groups": 2}]
     if "newdata" in takes:
         return [new, {}] if name == "predict" else [new]
     if name in ("wald_test", "contrast"):
@@ -249,9 +294,13 @@ def _in_unit(keywords, unit):
     timed = {
         k: np.multiply(v, unit)
         for k, v in keywords.items()
-        if k in ("times", "tau", "start_time", "start", "end")
+        if k in ("times", "tau", "start_time", "start", "end") and not isinstance(v, str)
     }
-    paths = {"newdata": NEW.assign(start=NEW.start * unit, stop=NEW.stop * unit)}
+    paths = {
+        "newdata": NEW.assign(
+            start=NEW.start * unit, stop=NEW.stop * unit, so_far=NEW.so_far * unit
+        )
+    }
     return keywords | timed | (paths if "newdata" in keywords else {})
 
 
@@ -281,6 +330,8 @@ def answers(result, plots=False, unit=1, only=None, prefix="", failures=ValueErr
             value = attempt(result, name, keywords and _in_unit(keywords, unit), failures)
             if isinstance(value, rs.Report):
                 found[call] = value.table()
+            elif isinstance(value, rs.CoxNetFit):
+                found[call] = value.coef
             elif not isinstance(value, rs.Curves):
                 found[call] = value
                 if hasattr(value, "table"):

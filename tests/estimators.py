@@ -158,6 +158,9 @@ ESTIMATORS = [
         coefficients,
         ("ranks",),
     ),
+    Estimator(
+        "spline", fitted(rs.ParametricPH, dist="spline", df=2), PLAIN, coefficients, ("ranks",)
+    ),
     Estimator("additive", fitted(rs.AalenAdditive), "x + z", lambda fit: [fit.table().iloc[:, 2:]]),
     Estimator(
         "life table", fitted(rs.LifeTable, breaks=[0, 5, 10, 15]), "z", curve_numbers, ("ranks",)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import riskset as rs
-from riskset.sklearn import CoxRegressor
+import riskset.sklearn
 
 DOCS = runpy.run_path(Path(__file__).parents[1] / "scripts" / "run_docs.py")
 
@@ -32,7 +32,7 @@ def test_links_lead_somewhere(page):
 PUBLIC = (
     {name: getattr(rs, name) for name in rs.__all__}
     | {f"datasets.{name}": getattr(rs.datasets, name) for name in rs.datasets.__all__}
-    | {"sklearn.CoxRegressor": CoxRegressor}
+    | {f"sklearn.{name}": getattr(riskset.sklearn, name) for name in riskset.sklearn.__all__}
 )
 
 

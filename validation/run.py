@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import riskset as rs
 from comparisons import COMPARISONS, Whole
+from prediction import PREDICTION
 from scenarios import LARGE, MODELS, NEW, Scenario
 from tables import TABLES
 from trials import TRIALS
@@ -25,9 +26,14 @@ ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "validation.md"
 # How far a coverage may be from 95%, or a size from 5%.
 SLACK = 0.02
-SCENARIOS = [*MODELS, *COMPARISONS, *TRIALS, *TABLES]
+SCENARIOS = [*MODELS, *COMPARISONS, *TRIALS, *TABLES, *PREDICTION]
 # The functions that stand for some models.
-FUNCTIONS = {"LogRank": "logrank_test", "Gray": "gray_test", "WinRatio": "win_ratio"}
+FUNCTIONS = {
+    "LogRank": "logrank_test",
+    "Gray": "gray_test",
+    "WinRatio": "win_ratio",
+    "Evaluate": "evaluate",
+}
 
 
 @cache
@@ -45,7 +51,7 @@ def method_of(call: str) -> str:
     """As in `survival.rmst`."""
     if call.startswith("rs."):
         return call[3 : call.index("(")]
-    return ".".join(re.findall(r"\.(?!loc|filter)([a-z_]+)", call)) or "p_value"
+    return ".".join(re.findall(r"\.(?!i?loc|filter)([a-z_]+)", call)) or "p_value"
 
 
 def outcomes(
@@ -79,7 +85,8 @@ def rates(replicates: int, index: int) -> dict[str, Any]:
             large = scenario.fit(
                 scenario.study(rng, min(replicates, 200) * scenario.size, scenario.effect)
             )
-            truths[call] = eval(call, {"fit": large}).estimate
+            found = eval(call, {"fit": large})
+            truths[call] = found.observed if "calibration" in call else found.estimate
         runs = [outcomes(scenario, truths, rng) for _ in range(replicates)]
     return {call: np.mean([run[call] for run in runs], axis=0) for call in truths}
 

@@ -22,6 +22,8 @@ from ._models.multistate.aalen_johansen import AalenJohansen, AalenJohansenFit
 from ._models.multistate.competing import FineGray, FineGrayFit, gray_test
 from ._models.multistate.cox import MultiStateCox
 from ._models.multistate.cox_fit import MultiStateCoxFit
+from ._models.net.fit import CoxNetFit
+from ._models.net.model import CoxNet
 from ._models.parametric.additive import AalenAdditive, AalenAdditiveFit
 from ._models.parametric.fit import AFTFit, ParametricPHFit
 from ._models.parametric.models import AFT, ParametricPH
@@ -39,6 +41,8 @@ from ._models.regression.compare import lr_test, proportion_explained
 from ._models.regression.subgroups import subgroups
 from ._models.regression.tables import report, univariable
 from ._models.reports.report import Report
+from ._models.scores.evaluate import evaluate
+from ._models.scores.result import Evaluation
 from ._progress import set_progress
 from ._results import Estimate, TestResult
 from ._rows.checking import check_intervals
@@ -58,12 +62,15 @@ __all__ = [
     "AndersenGill",
     "ConvergenceWarning",
     "CoxFit",
+    "CoxNet",
+    "CoxNetFit",
     "CoxPH",
     "Curves",
     "CurvesFit",
     "DataError",
     "DataWarning",
     "Estimate",
+    "Evaluation",
     "FineGray",
     "FineGrayFit",
     "FormulaError",
@@ -99,6 +106,7 @@ __all__ = [
     "check_intervals",
     "datasets",
     "episodes",
+    "evaluate",
     "event_rates",
     "gray_test",
     "load",

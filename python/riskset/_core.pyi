@@ -6,6 +6,7 @@ from typing_extensions import Self
 from ._backends.dask.objective import Objective
 from ._backends.dask.prepared import Hazard
 from ._backends.memory.cox import Inputs
+from ._backends.memory.net import Folds, Problem
 from ._backends.memory.parametric import Inputs as ParametricInputs
 from ._backends.memory.rates import Inputs as RatesInputs
 from ._data.design import Column
@@ -13,6 +14,7 @@ from ._data.sample import Clusters, Rows
 from ._inference.baseline import Estimates, Hazards, Subjects
 from ._inference.hazards import Moves, Transitions
 from ._models.multistate.probabilities import Start
+from ._models.scores.outcomes import Outcomes
 from ._types import Array, Codes, Evaluation, Flags, Floats, Maximised, Maximum
 
 __all__ = [
@@ -20,6 +22,7 @@ __all__ = [
     "Cox",
     "Forecast",
     "MergedSets",
+    "NetColumns",
     "Parametric",
     "Partition",
     "Predicted",
@@ -55,11 +58,14 @@ __all__ = [
     "mean_function",
     "merge_means",
     "multipliers",
+    "observed_risks",
+    "outcome_shares",
     "overlaps",
     "passed",
     "product_limit",
     "quadratic_form",
     "rank_sums",
+    "risk_scores",
     "set_threads",
     "slots",
     "smoothed_hazard",
@@ -69,6 +75,7 @@ __all__ = [
     "timeline",
     "turnbull",
     "typed_decimals",
+    "weighted_concordance",
     "while_alive",
     "win_tallies",
 ]
@@ -296,14 +303,15 @@ class Parametric:
 class Forecast:
     def __new__(
         cls,
-        model: tuple[str, Sequence[float], int],
+        model: tuple[str, Sequence[float], Sequence[int], int],
         estimates: tuple[Floats, Floats],
         columns: Sequence[Column],
         centres: Sequence[float],
         rows: int,
-        start: float,
+        starts: Floats,
     ) -> Self: ...
     def centred_column(self, column: int) -> Floats: ...
+    def negative_hazards(self) -> Floats: ...
     def values(self, quantity: str, at: Floats | list[float]) -> list[Floats]: ...
     def gradients(self, quantity: str, rows: Codes, at: Floats) -> Floats: ...
 
@@ -320,3 +328,24 @@ class Spells:
     def centred_column(self, column: int) -> Floats: ...
     def totals(self) -> list[list[float]]: ...
     def exposures(self, factors: Sequence[float]) -> Floats: ...
+
+@final
+class NetColumns:
+    def __new__(cls, rows: Rows, columns: Sequence[Column]) -> Self: ...
+    def scalings(self) -> list[Floats]: ...
+    def combine(self, terms: Sequence[tuple[int, float]]) -> Floats: ...
+    def largest_alpha(self, problem: Problem) -> float: ...
+    def paths(
+        self, problem: Problem, alphas: Sequence[float], folds: Folds | None
+    ) -> list[tuple[list[int], Codes, Floats, Floats, Flags, float]]: ...
+
+def risk_scores(
+    outcomes: Outcomes, times: Floats, widths: Floats, risks: Sequence[Sequence[Floats]]
+) -> tuple[list[tuple[Floats, Floats]], list[list[bool]]]: ...
+def weighted_concordance(
+    outcomes: Outcomes, time: float, risks: Sequence[Floats]
+) -> tuple[Floats, Floats]: ...
+def outcome_shares(outcomes: Outcomes, time: float) -> Floats: ...
+def observed_risks(
+    outcomes: Outcomes, time: float, groups: Codes, count: int
+) -> tuple[list[list[float]], list[bool]]: ...

@@ -124,9 +124,10 @@ stop : column
 event : column or list of columns
     They stay with the last piece of a row that is cut.
 X : array or DataFrame
-    The covariates, as numbers with none missing.
+    The covariates, as numbers with none missing. A sparse matrix is written out in full.
 y : table or structured array
-    A table with `time`, `event` and any `start`, or an array as scikit-survival makes.
+    A table with `time`, `event` and any `start`, an array with the columns (time, event) or
+    (start, time, event), or a structured array as scikit-survival makes.
 sample_weight : array
     Sampling weights.
 """

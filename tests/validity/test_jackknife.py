@@ -16,7 +16,7 @@ EXCUSED = {
     "band": "its errors are those of table()",
     "concordance": "it takes the coefficients as known, as R's does",
 }
-TESTS = ("logrank", "peto-peto")
+WITHOUT_ERRORS = ("logrank", "peto-peto", "elastic net")
 # Regressions of pseudo-values take those as data, and models/test_pseudo_regression.py has their jackknife.
 STEP = 1e-4
 
@@ -28,12 +28,16 @@ def estimates_and_errors(found):
         if isinstance(table, pd.DataFrame) and not re.search("|".join(EXCUSED), call):
             for name in (own for own in table if str(own).endswith("std_error")):
                 own = name.removesuffix("_std_error") if name != "std_error" else "estimate"
-                pairs[call, name] = table[own if own in table else "coef"], table[name]
+                pairs[call, name] = (
+                    table[next(k for k in (own, "coef", "observed") if k in table)],
+                    table[name],
+                )
     return pairs
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in FITS if name not in (*UNWEIGHTED, *TESTS) and "pseudo" not in name]
+    "name",
+    [name for name in FITS if name not in (*UNWEIGHTED, *WITHOUT_ERRORS) and "pseudo" not in name],
 )
 def test_every_robust_error_is_the_infinitesimal_jackknife(name):
     data = with_states(simulate.trial()).eval("unit = family % 7")

@@ -29,6 +29,7 @@ FUNCTIONS = {
     "load|set_threads|set_progress|plot_event_history": "they estimate nothing",
     "proportion_explained": "it is a ratio of two coefficients, with no limits",
     "report|univariable": "they print the limits of fits that are simulated",
+    "CoxNet": "it has no limits or tests, and models/prediction has its optimality conditions",
     "select": "its tests are those of a fit, and the manual says that selection spoils p-values",
 }
 NOT_SIMULATED = {
@@ -38,6 +39,8 @@ NOT_SIMULATED = {
     r"(KaplanMeier|NelsonAalen|Turnbull|LifeTable)\.(survival|cumulative_hazard)": "the same",
     r"NelsonAalen\.(at|quantile|rmst.*)": "they are simulated through survival()",
     r"(Turnbull|LifeTable)\.quantile": "their limits are rounded out to the visits or breaks",
+    r"CoxNet\.(baseline|survival)": "their limits are NaN",
+    r"(CoxNet|AFT)\.concordance": "it is one function of the linear predictor for all",
     r"Turnbull\.intervals": "they are steps of the curve",
     r"WLW\.concordance": "WLW is simulated without effects, where estimated ones order by noise",
     r"MultiStateCox\.(baseline|adjusted_survival|concordance|goodness_of_fit)": (

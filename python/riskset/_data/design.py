@@ -30,7 +30,7 @@ from .factors import (
     learn_strata,
 )
 from .frame import Frame
-from .limits import FEW_COLUMNS, check_design_size
+from .limits import FEW_COLUMNS, MOST_CACHED, check_design_size, check_penalised_size
 from .steps import Constant
 
 # A column of the design is the product of its parts.
@@ -97,6 +97,18 @@ class Design:
             terms={term: range(ends[k], ends[k + 1]) for k, term in enumerate(terms)},
         )
 
+    def with_columns(self, columns: Sequence[int]) -> "Design":
+        """They must increase. A term that is left with none goes."""
+        ends = np.searchsorted(columns, [own.stop for own in self.terms.values()]).tolist()
+        ranges = zip(self.terms, [0, *ends], ends, strict=False)
+        return replace(
+            self,
+            factors={text: self.factors[text] for j in columns for text, _ in self.recipes[j]},
+            names=tuple(self.names[j] for j in columns),
+            recipes=tuple(self.recipes[j] for j in columns),
+            terms={term: range(first, end) for term, first, end in ranges if first < end},
+        )
+
     def within_levels(self, factor: CategoricalFactor) -> "Design":
         """Each column once for each level of `factor`."""
         coding, size = factor.coding(reduced=False), len(factor.levels)
@@ -152,15 +164,18 @@ def learn_design(
     offsets: Sequence[Bound],
     frame: Frame,
     has_intercept: bool = True,
+    is_penalised: bool = False,
 ) -> tuple[Design, list[Column]]:
+    check_size = check_penalised_size if is_penalised else check_design_size
     plain = tuple(expressions.values())
     if (
         not offsets
         and all(len(term) == 1 for term in terms)
         and all(frame.holds_array(e) for e in plain)
     ):
-        check_design_size(len(frame), dict.fromkeys(expressions, 1))
-        return _plain_design(plain), [[column_part(e.columns[0], frame)] for e in plain]
+        check_size(len(frame), dict.fromkeys(expressions, 1))
+        design = (_plain_design if len(plain) > MOST_CACHED else _cached_plain_design)(plain)
+        return design, [[column_part(e.columns[0], frame)] for e in plain]
     factors: dict[str, Factor] = {}
     values: dict[str, Values] = {}
     for text in dict.fromkeys(itertools.chain(*terms)):
@@ -178,7 +193,7 @@ def learn_design(
         )
         for term, blocks in zip(terms, structure, strict=True)
     }
-    check_design_size(len(frame), widths)
+    check_size(len(frame), widths)
 
     recipes: dict[str, tuple[tuple[str, Any], ...]] = {}
     ranges = {}
@@ -223,7 +238,6 @@ def _check_least_size(
         check_design_size(rows, least, "at least ")
 
 
-@lru_cache(maxsize=256)
 def _plain_design(columns: tuple[Bound, ...]) -> Design:
     """Where each term is a column of numbers, the design depends on the formula alone."""
     names = tuple(column.text for column in columns)
@@ -234,6 +248,9 @@ def _plain_design(columns: tuple[Bound, ...]) -> Design:
         {(name,): range(j, j + 1) for j, name in enumerate(names)},
         (),
     )
+
+
+_cached_plain_design = lru_cache(maxsize=256)(_plain_design)
 
 
 @lru_cache(maxsize=256)

@@ -1,6 +1,6 @@
 """One or more columns of labels as a single code for each row: groups and strata."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -71,7 +71,7 @@ class Keys:
         return pd.DataFrame(columns, copy=False)
 
 
-def free_name(name: Hashable, taken: Collection[Hashable]) -> Hashable:
+def free_name(name: Hashable, taken: Container[Hashable]) -> Hashable:
     while name in taken:
         name = f"{name}_group"
     return name

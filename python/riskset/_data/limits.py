@@ -13,6 +13,8 @@ MAX_TERMS = 2_000
 FEW_COLUMNS, _ROWS_EACH = 2_000, 3
 # The square matrices that a fit holds at once.
 _SQUARES = 12
+# A design with more columns is too large to keep for the next fit.
+MOST_CACHED = 500
 MAX_GROUPS = 2_000
 MAX_CENSORING_GROUPS = 50
 MAX_STATES = 50
@@ -69,6 +71,17 @@ def check_rows(
 def most_columns(rows: int) -> int:
     of_memory = math.sqrt(0.9 * _spare_memory() / (8 * _SQUARES))
     return int(min(max(FEW_COLUMNS, rows // _ROWS_EACH), of_memory))
+
+
+def check_penalised_size(rows: int, widths: Mapping[str, int]) -> None:
+    """Only memory limits it, and its factors are written out."""
+    widest = max(widths, key=widths.__getitem__, default="")
+    alternative = "Use fewer rows or covariates."
+    if widths.get(widest, 0) > 20:
+        alternative = (
+            f"`{widest}` alone has {widths[widest]:,} columns. If it is an id, take it out."
+        )
+    check_rows(rows, 1.25 * sum(widths.values()), alternative)
 
 
 def check_design_size(rows: int, widths: Mapping[str, int], how: str = "") -> None:

@@ -1,15 +1,16 @@
 """New rows, coded as the fitted ones were."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeGuard
 
 import numpy as np
+import pandas as pd
 
 from .. import _core
 from .._errors import DataError, listing, warn
 from .._types import Codes, Data, Floats
-from .columns import Labels, labels, normalised
+from .columns import Labels, holds_numbers, labels, normalised
 from .design import Column, Design
 from .expression import Bound
 from .frame import Frame, LeaveOut, Result
@@ -121,6 +122,40 @@ class Coder:
             return dict(zip(columns, values, strict=True)), self._stratum(frame) if strata else None
 
         return _settled(frame, build)
+
+
+@dataclass(frozen=True)
+class ScoreCoder(Coder):
+    """It gives each row one column: its linear predictor, with any offset."""
+
+    coef: Floats
+
+    def _code(self, frame: Frame, with_strata: bool) -> NewRows:
+        new = super()._code(frame, with_strata)
+        linear = _core.combine(new.columns, [*self.coef, 1.0], new.size)
+        return replace(new, columns=[[(linear, None)]])
+
+
+def names_column(start_time: Any) -> TypeGuard[str]:
+    """Text that is a number stands for that number."""
+    return isinstance(start_time, str) and not holds_numbers(normalised(pd.Series([start_time])))
+
+
+def start_of_each(data: Data, name: str, id: Hashable, subjects: pd.Index) -> Floats:
+    codes = subjects.get_indexer(pd.Index(normalised(Table(data)[id], id)))
+    by_subject = pd.Series(read_start_times(data, name)).groupby(codes)
+    if (differs := (by_subject.nunique() > 1).to_numpy()).any():
+        raise DataError(
+            f"`{name}` changes within `{id}` {listing(subjects[differs])}. Give each path one start."
+        )
+    return by_subject.first().to_numpy()
+
+
+def read_start_times(data: Data, name: str) -> Floats:
+    """A column of the times that rows have survived, with NaN where one is missing."""
+    frame = _new_frame(Table(data), [column := Bound(name, (name,))])
+    known = read_floats(column, frame).copy() if len(frame) else np.empty(0)
+    return Placement(frame.index, frame.kept).filled(known)
 
 
 def _new_frame(table: Table, expressions: Sequence[Bound]) -> Frame:

@@ -37,8 +37,9 @@ from .other_outcomes import read_counts, read_intervals, with_marks
 from .outcome import Outcome, read_floats
 from .request import Request
 from .sample import Clusters, Placement, Rows, Sample
+from .steps import Constant
 from .table import Table
-from .varying import bind_function, time_function, tt_parts
+from .varying import SPLINE, bind_function, time_function, tt_parts
 
 STATES_WITHOUT_ID = (
     "Many rows begin just when another ends, as the rows of one subject do, but each is taken as a "
@@ -125,6 +126,7 @@ class Reader:
         self.terminal = request.terminal and bind(request.terminal)
         self.episode = bind_column(request.episode)
         self.marks = bind_column(request.marks)
+        self.fold = bind_column(request.fold)
         self.censoring = [bind(Expression.named(name)) for name in request.censoring_by or ()]
         self.offsets = tuple(map(bind, formula.offsets))
         if formula.is_open:
@@ -137,7 +139,8 @@ class Reader:
                 self.factors[factor.text] = bind(factor)
             elif parts := tt_parts(factor):
                 self.factors[factor.text] = replace(bind(parts[0]), text=factor.text)
-                self.time_functions[factor.text] = bind_function(parts[1], table, request.scope)
+                if not request.has_spline:
+                    self.time_functions[factor.text] = bind_function(parts[1], table, request.scope)
             elif not special(factor):
                 self.factors[factor.text] = bind(factor)
         self.expressions += self.time_functions.values()
@@ -276,6 +279,7 @@ class Reader:
         states = {
             "entered": entered,
             "state": self.state and labels_of(self.state, frame),
+            "fold": self.fold and labels_of(self.fold, frame),
         }
         sample = Sample(
             Rows(*rows[:4], strata.codes, len(strata), weight, freq, rows.mark),
@@ -347,10 +351,13 @@ class Reader:
     def covariates(self, sample: Sample) -> Covariates:
         frame = self.frame
         formula, strata = self.formula, tuple(learnt(own, frame) for own in self.strata_columns)
-        has_intercept = self.request.has_intercept
+        options = self.request.has_intercept, self.request.is_penalised
         design, columns = learn_design(
-            formula.term_texts, self.factors, self.strata, self.offsets, frame, has_intercept
+            formula.term_texts, self.factors, self.strata, self.offsets, frame, *options
         )
+        if self.request.has_spline:
+            splined = (own.text for own in formula.factors() if tt_parts(own))
+            design = replace(design, time_functions=dict.fromkeys(splined, Constant(SPLINE, None)))
         if self.time_functions:
             functions = {text: time_function(f, frame) for text, f in self.time_functions.items()}
             design = replace(design, time_functions=functions)

@@ -54,6 +54,11 @@ class Request:
     strata_are_groups: bool = False
     # Whether the model has an intercept that `- 1` can remove.
     may_lose_intercept: bool = False
+    # A penalised model takes more coefficients than rows, and may have a column of folds.
+    is_penalised: bool = False
+    fold: Hashable = None
+    # Whether `tt(x, spline)` means the spline of the model's own baseline.
+    has_spline: bool = False
 
     @property
     def cluster_name(self) -> Hashable:

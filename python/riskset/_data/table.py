@@ -1,5 +1,6 @@
 """Any supported table, seen as named pandas columns. Only the columns asked for are converted."""
 
+import copy
 import difflib
 import sys
 from collections.abc import Callable, Hashable, Mapping
@@ -62,6 +63,13 @@ class Table:
             return self._frame._get_column_array(place) if isinstance(place, int) else None
         except (AttributeError, KeyError):
             return None
+
+    def beside(self, name: Hashable, values: Any) -> "Table":
+        """With one more column, which only a formula can name."""
+        wider, index = copy.copy(self), self.index
+        wider._columns = {**self._columns, name: pd.Series(values, index, copy=False)}
+        wider._names, wider._frame = dict.fromkeys([*self._names, name]), None
+        return wider
 
     def length(self, name: Hashable) -> int:
         return len(self[name] if self._index is None else self._index)

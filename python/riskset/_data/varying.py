@@ -18,6 +18,9 @@ from .steps import Constant, build, columns_in
 from .syntax import called, unparse
 from .table import Table
 
+# In Royston and Parmar's model, the name of the one function of time.
+SPLINE = "spline"
+
 
 def tt_parts(factor: Expression) -> tuple[Expression, ast.expr] | None:
     """The covariate and the function, if the factor is a `tt()`."""

@@ -222,6 +222,10 @@ class Selected(Source):
     def area_limits(self, estimate: Floats, std_error: Floats, span: Floats) -> dict[str, Floats]:
         return self.whole.area_limits(estimate, std_error, span)
 
+    def whole_areas(self) -> tuple[Floats, Floats, Floats]:
+        estimate, std_error, start = map(self._own, self.whole.whole_areas())
+        return estimate, std_error, start
+
     def knots(self) -> Floats:
         return self.whole.knots()
 

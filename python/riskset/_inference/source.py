@@ -178,6 +178,10 @@ class Source(ABC):
         """Where they are to be had faster than from the influence, or without the rows."""
         return None
 
+    def whole_areas(self) -> tuple[Floats, Floats, Floats]:
+        """The means, their errors, and when each curve starts. Only parametric curves need this."""
+        raise NotImplementedError
+
     def area_limits(self, estimate: Floats, std_error: Floats, span: Floats) -> dict[str, Floats]:
         """`span` has the least and the greatest area that there can be."""
         return clipped(normal_limits(estimate, std_error, self.conf_level), *span)

@@ -21,8 +21,11 @@ from .multistate.cox import MultiStateCox
 from .multistate.cox_fit import MultiStateCoxFit
 from .multistate.fitted import FittedMultiState, MultiStateEstimates
 from .multistate.occupation import SavedOccupation
+from .net.fit import CoxNetFit
+from .net.fitted import FittedNet, NetEstimates
+from .net.model import CoxNet
 from .parametric.additive import AalenAdditive, AalenAdditiveFit, CumulativeCoefficients
-from .parametric.fit import AFTFit, ParametricPHFit
+from .parametric.fit import AFTFit, ParametricPHFit, SplineFit, VaryingSplineFit
 from .parametric.fitted import FittedParametric, ParametricEstimates
 from .parametric.models import AFT, ParametricPH
 from .pseudo.fit import PseudoEstimates, PseudoRegressionFit
@@ -44,6 +47,9 @@ from .recurrent.intensity import (
 from .recurrent.marginal import GhoshLin, GhoshLinFit, MeanFunction, MeanFunctionFit, SavedMeans
 from .recurrent.win_ratio import WinRatio, WinRatioResult, Wins
 from .result import Fit
+from .scores.evaluate import Evaluate
+from .scores.result import Evaluation
+from .scores.scores import Scores
 
 
 class Kind(NamedTuple):
@@ -94,6 +100,10 @@ KINDS = {
         Kind(WinRatioResult, Wins, None, (WinRatio,)),
         Kind(AFTFit, *_PARAMETRIC, (AFT,)),
         Kind(ParametricPHFit, *_PARAMETRIC, (ParametricPH,)),
+        Kind(SplineFit, *_PARAMETRIC, (ParametricPH,)),
+        Kind(VaryingSplineFit, *_PARAMETRIC, (ParametricPH,)),
+        Kind(CoxNetFit, NetEstimates, FittedNet, (CoxNet,)),
+        Kind(Evaluation, Scores, None, (Evaluate,)),
     )
 }
 

@@ -1,21 +1,27 @@
 """What every model has in common."""
 
+import copy
 import dataclasses
 from collections.abc import Hashable, Iterable
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NoReturn
 
 import numpy as np
+import pandas as pd
 from pandas.api.types import is_hashable
 
+from .._data.episodes import read_on_clock
 from .._data.expression import Expression
 from .._data.formula import capture_scope, parse_formula
+from .._data.grouping import free_name
 from .._data.outcome import as_time, censoring_codes
-from .._data.read import refuse_regression_terms
+from .._data.read import Covariates, refuse_regression_terms
 from .._data.request import Request
-from .._data.table import is_table
+from .._data.sample import Sample
+from .._data.table import Table, is_table
 from .._errors import FormulaError, check_choice, check_fraction, is_number
 from .._progress import track_methods
+from .._types import Data
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,6 +64,9 @@ class Model:
                 "The first argument is the formula, as text such as 'Surv(time, event) ~ x', not "
                 f"{type(self.formula).__name__}. The data go to fit(), or after a test's formula."
             )
+        for name, value in vars(self).items():
+            if isinstance(value, np.number | np.bool_ | np.str_) and value.dtype.kind != "m":
+                object.__setattr__(self, name, value.item())
         nested = self.cluster if isinstance(self.cluster, list) else None
         # A list as long as a column is the values themselves.
         if is_nested := bool(nested and len(nested) < 10 and all(map(is_hashable, nested))):
@@ -136,6 +145,35 @@ class Model:
         if terminal is not None:
             self._ask(terminal=(expression := Expression.of_keyword(terminal)))
             self._ask_for_names([expression])
+
+    def _read_regression(self, data: Data) -> tuple[Sample, Covariates]:
+        return read_on_clock(self._request, data)
+
+    def _read_scored(self, data: Data, scores: pd.Series) -> tuple[Sample, Covariates]:
+        """The outcomes of other rows, with `scores` as an offset. They need no weights, id or clusters."""
+        request, table = self._request, Table(data)
+        if request.formula.kind != "Surv" or request.censored is not None:
+            raise ValueError(
+                "Concordance on other rows needs Surv() with one kind of event. Use evaluate()."
+            )
+        name = str(free_name("prediction", table))
+        cluster = request.formula.cluster
+        right = " + ".join([f"offset({name})", *dict(request.formula.strata)])
+        formula = request.formula.with_right_side(right)
+        if cluster and all(own in table for own in cluster.names() or [cluster.column]):
+            formula = dataclasses.replace(formula, cluster=cluster)
+        optional = ["freq", "weights", "cluster", *["id"] * (not self._robust_by_default)]
+        given = {own: getattr(request, own) for own in optional}
+        absent = {
+            own: None
+            for own, value in given.items()
+            if not all(
+                column in table for column in (value if isinstance(value, list) else [value])
+            )
+        }
+        other = copy.copy(self)
+        other._ask(formula=formula, robust=True, marks=None, fold=None, **absent)
+        return other._read_regression(table.beside(name, scores.to_numpy()))
 
     def _refuse_plain_errors_with_marks(self) -> None:
         if self._request.marks is not None and self.robust is False:

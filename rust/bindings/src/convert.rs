@@ -241,3 +241,17 @@ pub fn with_columns<T>(
     let views = columns.iter().map(PyColumn::view).collect::<PyResult<Vec<_>>>()?;
     work(&views.iter().map(Box::as_ref).collect::<Vec<_>>())
 }
+
+/// [`with_columns`] for some columns at a time, with the place of the first. Borrowing an array takes
+/// time in proportion to those of the same table that are borrowed already.
+pub fn in_batches(
+    columns: &[Bound<PyAny>],
+    mut work: impl FnMut(usize, &[&dyn Column]) -> PyResult<()>,
+) -> PyResult<()> {
+    const BATCH: usize = 256;
+    for (batch, some) in columns.chunks(BATCH).enumerate() {
+        let some = some.iter().map(|own| own.extract()).collect::<PyResult<Vec<PyColumn>>>()?;
+        with_columns(&some, |views| work(batch * BATCH, views))?;
+    }
+    Ok(())
+}

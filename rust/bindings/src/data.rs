@@ -5,7 +5,9 @@ use pyo3::prelude::*;
 use riskset_core::risk::{self, Timeline, histories};
 use riskset_core::{groups, parallel, table};
 
-use crate::convert::{In, Out, PyColumn, PyRows, attempted, optional, released, with_columns};
+use crate::convert::{
+    In, Out, PyColumn, PyRows, attempted, in_batches, optional, released, with_columns,
+};
 
 #[pyfunction]
 pub fn set_threads(count: usize) {
@@ -43,8 +45,10 @@ pub fn dense_codes<'py>(
 }
 
 #[pyfunction]
-pub fn all_plain(py: Python, columns: Vec<PyColumn>, rows: usize) -> PyResult<Vec<bool>> {
-    with_columns(&columns, |columns| released(py, || table::all_plain(columns, rows)))
+pub fn all_plain(py: Python, columns: Vec<Bound<PyAny>>, rows: usize) -> PyResult<Vec<bool>> {
+    let mut plain = Vec::new();
+    in_batches(&columns, |_, some| released(py, || plain.extend(table::all_plain(some, rows))))?;
+    Ok(plain)
 }
 
 #[pyfunction]
@@ -57,13 +61,16 @@ pub fn typed_decimals<'py>(py: Python<'py>, values: In<'py, f32>) -> PyResult<Ou
 #[pyfunction]
 pub fn combine<'py>(
     py: Python<'py>,
-    columns: Vec<PyColumn<'py>>,
+    columns: Vec<Bound<'py, PyAny>>,
     coefficients: Vec<f64>,
     rows: usize,
 ) -> PyResult<Out<'py, f64>> {
-    with_columns(&columns, |columns| {
-        Ok(released(py, || table::combine(columns, &coefficients, rows))?.into_pyarray(py))
-    })
+    let mut total = vec![0.0; rows];
+    in_batches(&columns, |first, some| {
+        let own = coefficients.get(first..).unwrap_or(&[]);
+        released(py, || table::add_combination(some, own, &mut total))
+    })?;
+    Ok(total.into_pyarray(py))
 }
 
 #[pyfunction]

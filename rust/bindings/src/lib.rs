@@ -9,9 +9,11 @@ mod distributed;
 mod huge_pages;
 mod influence;
 mod multistate;
+mod net;
 mod parametric;
 mod predict;
 mod recurrent;
+mod scores;
 
 #[pyo3::pymodule]
 mod _core {
@@ -41,9 +43,13 @@ mod _core {
     #[pymodule_export]
     use crate::multistate::{aalen_johansen, gray_sums, state_area_variances, state_probabilities};
     #[pymodule_export]
+    use crate::net::NetColumns;
+    #[pymodule_export]
     use crate::parametric::{Forecast, Parametric, fit_additive};
     #[pymodule_export]
     use crate::predict::{Baseline, Predicted};
     #[pymodule_export]
     use crate::recurrent::{Spells, win_tallies};
+    #[pymodule_export]
+    use crate::scores::{observed_risks, outcome_shares, risk_scores, weighted_concordance};
 }

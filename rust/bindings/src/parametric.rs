@@ -4,11 +4,11 @@ use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use riskset_core::additive;
 use riskset_core::cox::{Likelihood, Options};
-use riskset_core::parametric::{self, Distribution, Outcomes, Quantity};
+use riskset_core::parametric::{self, Distribution, Outcomes, Quantity, Spline};
 
 use crate::convert::{
     In, InMatrix, Out, OutMatrix, PyClusters, PyColumn, PyRows, arrays, attempted, matrix_in,
-    matrix_out, optional, released, unknown, with_columns,
+    matrix_out, optional, raise, released, unknown, with_columns,
 };
 use crate::cox::Maximum;
 
@@ -20,12 +20,13 @@ pub struct Inputs<'py> {
     counts: Option<(In<'py, f64>, In<'py, f64>)>,
     distribution: String,
     constants: Vec<f64>,
+    functions: Vec<usize>,
     columns: Vec<PyColumn<'py>>,
     centres: Vec<f64>,
     size: usize,
 }
 
-fn distribution(name: &str, constants: &[f64]) -> PyResult<Distribution> {
+fn distribution(name: &str, constants: &[f64], functions: &[usize]) -> PyResult<Distribution> {
     Ok(match (name, constants) {
         ("exponential", _) => Distribution::Exponential,
         ("weibull", _) => Distribution::Weibull,
@@ -36,6 +37,7 @@ fn distribution(name: &str, constants: &[f64]) -> PyResult<Distribution> {
         ("weibull hazard", &[unit]) => Distribution::WeibullHazard(unit),
         ("gompertz", &[unit]) => Distribution::Gompertz(unit),
         ("piecewise", cuts) => Distribution::Piecewise(cuts.to_vec()),
+        ("spline", knots) => Distribution::Spline(Spline::new(knots, functions).map_err(raise)?),
         (other, _) => return Err(unknown(other)),
     })
 }
@@ -47,7 +49,8 @@ pub struct Parametric(parametric::Parametric);
 impl Parametric {
     #[new]
     fn new(py: Python, inputs: Inputs) -> PyResult<Self> {
-        let distribution = distribution(&inputs.distribution, &inputs.constants)?;
+        let distribution =
+            distribution(&inputs.distribution, &inputs.constants, &inputs.functions)?;
         let counts = inputs
             .counts
             .as_ref()
@@ -107,19 +110,20 @@ pub struct Forecast(parametric::Forecast, usize);
 
 #[pymethods]
 impl Forecast {
-    /// `model` has the distribution, its constants, and the number of coefficients.
+    /// `model` has the distribution, its constants, a spline's functions, and the number of coefficients.
     #[new]
     fn new(
         py: Python,
-        model: (String, Vec<f64>, usize),
+        model: (String, Vec<f64>, Vec<usize>, usize),
         estimates: (Vec<f64>, InMatrix),
         columns: Vec<PyColumn>,
         centres: Vec<f64>,
         rows: usize,
-        start: f64,
+        starts: In<f64>,
     ) -> PyResult<Self> {
         let (parameters, covariance) = (estimates.0, matrix_in(&estimates.1));
-        let model = (distribution(&model.0, &model.1)?, model.2);
+        let starts = starts.as_slice()?.to_vec();
+        let model = (distribution(&model.0, &model.1, &model.2)?, model.3);
         with_columns(&columns, |columns| {
             let centres = &centres;
             released(py, || {
@@ -130,7 +134,7 @@ impl Forecast {
                     columns,
                     centres,
                     rows,
-                    start,
+                    starts,
                 )
             })
         })
@@ -139,6 +143,10 @@ impl Forecast {
 
     fn centred_column<'py>(&self, py: Python<'py>, column: usize) -> Out<'py, f64> {
         self.0.centred_column(self.1, column).into_pyarray(py)
+    }
+
+    fn negative_hazards<'py>(&self, py: Python<'py>) -> PyResult<Out<'py, f64>> {
+        Ok(released(py, || self.0.negative_hazards(self.1))?.into_pyarray(py))
     }
 
     fn values<'py>(
@@ -168,7 +176,8 @@ fn quantity(name: &str) -> PyResult<Quantity> {
         "cumulative hazard" => Quantity::CumulativeHazard,
         "hazard" => Quantity::Hazard,
         "quantile" => Quantity::Quantile,
-        "mean" => Quantity::RestrictedMean,
+        "restricted mean" => Quantity::RestrictedMean,
+        "mean" => Quantity::Mean,
         other => return Err(unknown(other)),
     })
 }

@@ -11,6 +11,7 @@
 //! | Aalen-Johansen and Gray's test | [`multistate`] |
 //! | Parametric and additive regression | [`parametric`], [`additive`] |
 //! | Negative binomial and joint frailty models, and the win ratio | [`recurrent`] |
+//! | The elastic net, and the scores of predicted risks | [`cox::net`], [`scores`] |
 //! | The influence on any curve | [`influence`] |
 //! | Threads, and stopping a computation | [`parallel`], [`watch`] |
 //!
@@ -51,6 +52,7 @@ mod ranked;
 pub mod recurrent;
 pub mod risk;
 pub mod sandwich;
+pub mod scores;
 mod sort;
 pub mod table;
 pub mod watch;

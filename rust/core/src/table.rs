@@ -105,9 +105,9 @@ pub fn all_plain(columns: &[&dyn Column], rows: usize) -> Vec<bool> {
     (0..columns.len()).map(|column| blocks.iter().all(|plain| plain[column])).collect()
 }
 
-/// The linear combination of the columns, row by row.
-pub fn combine(columns: &[&dyn Column], coefficients: &[f64], rows: usize) -> Vec<f64> {
-    let mut total = vec![0.0; rows];
+/// Adds a linear combination of the columns to `total`, row by row.
+pub fn add_combination(columns: &[&dyn Column], coefficients: &[f64], total: &mut [f64]) {
+    let rows = total.len();
     parallel::map(parallel::blocks(rows).zip(total.chunks_mut(parallel::BLOCK)), |(block, out)| {
         let mut values = [0.0; TILE];
         for (tile, out) in block.step_by(TILE).zip(out.chunks_mut(TILE)) {
@@ -117,7 +117,6 @@ pub fn combine(columns: &[&dyn Column], coefficients: &[f64], rows: usize) -> Ve
             }
         }
     });
-    total
 }
 
 /// A 1 and then `columns` less `centres`, row by row.

@@ -21,12 +21,14 @@ class Inputs(NamedTuple):
     left: Codes | None
     counts: tuple[Floats, Floats] | None
     distribution: str
-    # The unit of time, or the cuts.
+    # The unit of time, the cuts, or the knots.
     constants: Sequence[float]
     # `size` covariates, and then any offset.
     columns: Sequence[Column]
     centres: Sequence[float]
     size: int
+    # For a spline with tt(), each column's function of time.
+    functions: Sequence[int] = ()
 
 
 class ParametricColumns:

@@ -1,6 +1,5 @@
 """Does a Cox model fit, and how well does it discriminate?"""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..._data.sample import Sample
 from ..._data.varying import at_event_times
 from ..._errors import DataError, check_choice, check_count, quoted, warn
 from ..._report.printout import Printout
-from ..._results import Estimate, TestResult, critical_z, table_of_tests, z_scores
+from ..._results import TestResult, table_of_tests, z_scores
 from ..._types import Array, Codes, Floats
 from ..result import Result
 from .fitted import FittedCox
@@ -167,15 +166,3 @@ def goodness_of_fit(cox: FittedCox, groups: int, facts: dict[str, str]) -> Goodn
     return GoodnessOfFit(
         test, pd.DataFrame(columns | z_scores(difference, np.sqrt(variance))), facts
     )
-
-
-def concordance(cox: FittedCox) -> Estimate:
-    fit = cox.in_memory("Concordance")
-    estimate, std_error = fit.for_prediction().core.concordance(
-        cox.coefficients.values, fit.sample.clusters
-    )
-    if math.isnan(estimate):
-        warn("No row outlasts an event within its stratum, so concordance is NaN.")
-        return Estimate(*[math.nan] * 4)
-    margin = critical_z(cox.model.conf_level) * std_error
-    return Estimate(estimate, std_error, max(estimate - margin, 0.0), min(estimate + margin, 1.0))

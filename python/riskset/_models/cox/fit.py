@@ -18,7 +18,7 @@ from ..regression import rowwise
 from ..regression.fit import BY_UNIT, RegressionFit
 from ..regression.rowwise import FittedRows
 from ..reports.lines import Equation
-from . import adjusted, diagnostics
+from . import adjusted, concordance, diagnostics
 from .fitted import FittedCox
 from .prediction import Predictor
 
@@ -238,7 +238,7 @@ class CoxFit(BaseCoxFit):
         newdata: Data,
         method: str | None = None,
         id: Hashable = None,
-        start_time: float | None = None,
+        start_time: float | str | None = None,
         conf_type: str = "log-log",
     ) -> Curves:
         """Predicted survival, computed only where it is asked for.
@@ -248,6 +248,8 @@ class CoxFit(BaseCoxFit):
         id : column
             Makes each subject's (start, stop] rows of `newdata` one path of covariates, with one
             curve.
+        start_time : float or column
+            Conditions on being event-free just before this time, or each row on its own.
 
         Returns
         -------
@@ -356,8 +358,13 @@ class CoxFit(BaseCoxFit):
         facts = self._facts("model-based") | {"Ties": self._cox.estimates.ties}
         return diagnostics.goodness_of_fit(self._cox, groups, facts)
 
-    def concordance(self: BaseCoxFit) -> Estimate:
+    def concordance(self: BaseCoxFit, newdata: Data = None) -> Estimate:
         """Harrell's C: how often the row that fails has a higher risk than one that outlasts it.
+
+        Parameters
+        ----------
+        newdata : table
+            Other rows, with their outcomes. Any `weights`, `freq` and `cluster` count if they are there.
 
         Returns
         -------
@@ -375,7 +382,11 @@ class CoxFit(BaseCoxFit):
         >>> round(fit.concordance().estimate, 3)
         0.603
         """
-        return diagnostics.concordance(self._cox)
+        if newdata is not None:
+            return concordance.of_new_rows(self._model, newdata, CoxFit.predict(self, newdata))
+        rows = self._cox.in_memory("Concordance without `newdata`")
+        options = self._fitted.values, self._model.conf_level
+        return concordance.of_columns(rows.sample, rows.for_prediction(), *options)
 
     plot_observed_expected = rowwise.plot_observed_expected
 

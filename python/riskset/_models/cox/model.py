@@ -14,7 +14,6 @@ from ..._backends.choice import backend_for
 from ..._backends.interface import PartialLikelihood
 from ..._backends.memory.cohort import MemoryCohort
 from ..._backends.memory.cox import Inputs, MemoryLikelihood
-from ..._data.episodes import read_on_clock
 from ..._data.follow_up import repeats
 from ..._data.read import Covariates
 from ..._data.sample import Sample
@@ -84,12 +83,9 @@ class CoxModel(Model):
         return self._wording()
 
     def _rows(self, data: Data) -> PartialLikelihood:
-        sample, covariates = self._read(data)
+        sample, covariates = self._read_regression(data)
         cohort = MemoryCohort.of(self._request, sample, covariates.levels())
         return self._likelihood(cohort, covariates)
-
-    def _read(self, data: Data) -> tuple[Sample, Covariates]:
-        return read_on_clock(self._request, data)
 
     def _inputs(self, sample: Sample, covariates: Covariates) -> Inputs:
         self._request.require_events(sample.rows)
@@ -119,7 +115,7 @@ class CoxModel(Model):
 
     def _candidates(self, data: Data) -> "Candidates":
         """For `select`."""
-        sample, covariates = self._read(data)
+        sample, covariates = self._read_regression(data)
         cohort = MemoryCohort.of(self._request, sample, covariates.levels())
 
         def fit(terms: Sequence[tuple[str, ...]]) -> BaseCoxFit:

@@ -13,7 +13,7 @@ from ..._backends.aggregated import AggregatedCohort
 from ..._backends.interface import Cohort
 from ..._data.grouping import Keys
 from ..._data.limits import check_memory
-from ..._data.newdata import Coder
+from ..._data.newdata import Coder, names_column, read_start_times, start_of_each
 from ..._data.outcome import as_time, snapped
 from ..._data.risk_table import FollowUp
 from ..._data.sample import Sample
@@ -40,7 +40,7 @@ NO_INFLUENCE = (
 )
 
 
-def checked_start(cohort: Cohort, start_time: float | None, tolerance: float) -> float:
+def checked_start(cohort: Cohort, start_time: Any, tolerance: float) -> float:
     """The time from which curves count, moved onto any observed time that it nearly equals."""
     if start_time is None:
         return -np.inf
@@ -72,7 +72,7 @@ class Predictor:
         self,
         cox: FittedCox,
         method: str | None,
-        start_time: float | None,
+        start_time: float | str | None,
         conf_type: str,
         marginal: bool = False,
         is_pointwise: bool = True,
@@ -84,7 +84,9 @@ class Predictor:
         check_choice("conf_type", conf_type, CONF_TYPES)
         self.cox, self.method, self.conf_type = cox, method, conf_type
         self.times, self.tolerance = cox.cohort.risk_sets().rows.times, cox.model.time_tolerance
-        self.start = checked_start(cox.cohort, start_time, self.tolerance)
+        # The column of new rows that gives each its own start.
+        self.column = start_time if names_column(start_time) else None
+        self.start = checked_start(cox.cohort, None if self.column else start_time, self.tolerance)
         frailty = cox.frailty() if marginal else None
         self.frailty = (
             (frailty.dist, frailty.variance, frailty.error)
@@ -130,6 +132,11 @@ class Predictor:
         ends: Floats | None = None,
         projected: Floats | None = None,
     ) -> "CoxCurves":
+        if self.column is not None and subjects.intervals is None:
+            raise ValueError(
+                f"start_time must be a number here, not {self.column!r}. Only survival(newdata) takes "
+                "a column of them."
+            )
         if (kept := self._followed(subjects)) is not None:
             subjects, projected = (
                 subjects.take(kept),
@@ -159,7 +166,14 @@ class Predictor:
     def of(self, newdata: Data, id: Hashable = None) -> "CoxCurves":
         """A curve for each row, or with `id` for each path."""
         if id is None:
-            return self.curves(*subjects_of(self.cox.coder, newdata))
+            keys, subjects, stratum = subjects_of(self.cox.coder, newdata)
+            if self.column is None:
+                return self.curves(keys, subjects, stratum)
+            always = np.full(len(subjects.curve), np.inf)
+            subjects = subjects._replace(intervals=(-always, always))
+            return self._from_own_starts(
+                keys, subjects, read_start_times(newdata, self.column), stratum
+            )
         new, path = self.cox.coder.read_paths(newdata, id, self.tolerance)
         start, stop = (snapped(end, self.times, self.tolerance) for end in (path.start, path.stop))
         codes, levels = path.subjects.codes, path.subjects.levels
@@ -167,7 +181,40 @@ class Predictor:
         np.minimum.at(ends[:, 0], codes, start)
         np.maximum.at(ends[:, 1], codes, stop)
         subjects = Subjects(new.columns, new.stratum, codes, len(levels), intervals=(start, stop))
-        return self.curves(Keys({id: levels}), subjects, ends=ends)
+        if self.column is None:
+            return self.curves(Keys({id: levels}), subjects, ends=ends)
+        starts = start_of_each(newdata, self.column, id, levels)
+        return self._from_own_starts(Keys({id: levels}), subjects, starts, None, ends)
+
+    def _from_own_starts(
+        self,
+        keys: Keys,
+        paths: Subjects,
+        starts: Floats,
+        stratum: Array | None,
+        ends: Floats | None = None,
+    ) -> "CoxCurves":
+        """Each curve is a path that begins just before its start."""
+        assert paths.intervals is not None
+        rows, starts = self.cox.cohort.risk_sets().rows, snapped(starts, self.times, self.tolerance)
+        last = np.full(rows.strata, -np.inf)
+        np.maximum.at(
+            last, 0 * rows.exit if rows.stratum is None else rows.stratum, rows.times[rows.exit]
+        )
+        (start, stop), own = paths.intervals, starts[paths.curve]
+        is_over = (own > last[0 if paths.stratum is None else paths.stratum]) & (stop >= own)
+        if is_over.any():
+            whose = listing(keys.index()[np.unique(paths.curve[is_over])])
+            warn(
+                f"`{self.column}` is after the last follow-up for `{next(iter(keys.columns))}` {whose}, so "
+                "those curves are NaN."
+            )
+        paths = paths._replace(intervals=(np.maximum(start, np.nextafter(own, -np.inf)), stop))
+        is_known = ~np.isnan(own) & ~np.isin(paths.curve, paths.curve[is_over])
+        curves = self.curves(
+            keys, paths if is_known.all() else paths.take(np.flatnonzero(is_known)), stratum, ends
+        )
+        return dataclasses.replace(curves, starts=starts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,12 +231,16 @@ class CoxCurves(Source):
     # None once it has been pickled.
     cox: FittedCox | None
     wants_errors: bool = True
+    # Where each curve has its own start.
+    starts: Floats | None = None
 
     @property
     def core(self) -> _core.Predicted:
         return self.predicted.core
 
     def origin_time(self) -> float:
+        if self.starts is not None and not np.isnan(self.starts).all():
+            return float(np.nanmin(self.starts))
         return self.cohort.origin if self.start == -np.inf else self.start
 
     def viewed_as(self, scale: Scale) -> Source:
@@ -220,6 +271,18 @@ class CoxCurves(Source):
                 else np.maximum(self.stratum, 0)
             )
             ranges = np.column_stack([bounds[stratum], bounds[stratum + 1]])
+        if self.starts is not None:
+            # A step's rank among all the times, with its stratum, increases along the whole grid.
+            size, strata = (
+                len(self.observed) + 1,
+                np.arange(len(bounds) - 1).repeat(np.diff(bounds)),
+            )
+            steps = strata * size + np.searchsorted(self.observed, time)
+            own = 0 if self.stratum is None else np.maximum(self.stratum, 0).astype(np.int64)
+            first = np.searchsorted(steps, own * size + np.searchsorted(self.observed, self.starts))
+            ranges[:, 0] = first.clip(
+                ranges[:, 0], np.maximum(ranges[:, 1].astype(np.int64) - 1, ranges[:, 0])
+            )
         return time, counts, ranges.astype(np.uint32)
 
     def fresh_steps(self) -> Steps:
@@ -259,7 +322,7 @@ class CoxCurves(Source):
         )
 
     def counts_at(self, times: Floats) -> Mapping[str, Array]:
-        if self.stratum is None:
+        if self.stratum is None or self.starts is not None:
             return {}
         counts = self.follow_up.counts_at(self.snapped(times))
         # The added last row, of zeros, serves the rows that have no stratum.
@@ -289,9 +352,10 @@ class CoxCurves(Source):
         return dataclasses.replace(self, wants_errors=False)
 
     def restricted(self, curves: Array) -> tuple[Source, Array]:
-        stratum, ends = (None if own is None else own[curves] for own in (self.stratum, self.ends))
-        own = self.keys.take(curves), self.predicted.of_curves(curves)
-        fewer = dataclasses.replace(self, keys=own[0], predicted=own[1], stratum=stratum, ends=ends)
+        by_curve = {"stratum": self.stratum, "ends": self.ends, "starts": self.starts}
+        taken: dict[str, Any] = {k: own[curves] for k, own in by_curve.items() if own is not None}
+        keys, predicted = self.keys.take(curves), self.predicted.of_curves(curves)
+        fewer = dataclasses.replace(self, keys=keys, predicted=predicted, **taken)
         return fewer, np.arange(len(curves))
 
     def known_areas(self, tau: float, scale: Scale, reference: int | None) -> Areas | None:

@@ -30,6 +30,9 @@ _OF_SOME = (
     *("area", "compare_area", "rmst", "rmst_difference", "quantile", "median"),
     *("survival", "failure", "cumulative_hazard", "plot_loglog"),
 )
+_NO_MEAN = (
+    "Only a parametric model's curves go on past the data, and so have a mean. Use rmst(tau)."
+)
 
 
 class BaseCurves(Result):
@@ -56,6 +59,8 @@ class BaseCurves(Result):
         return None
 
     def _instead_of(self, name: str) -> str | None:
+        if name == "mean":
+            return self._advice or _NO_MEAN
         return self._advice if name in _OF_SOME else None
 
     def _caution(self, view: str) -> None:

@@ -177,8 +177,8 @@ class FineGray(CoxModel):
         """
         return cast(FineGrayFit, super().fit(data))
 
-    def _read(self, data: Data) -> tuple[Sample, Covariates]:
-        sample, covariates = super()._read(data)
+    def _read_regression(self, data: Data) -> tuple[Sample, Covariates]:
+        sample, covariates = super()._read_regression(data)
         return _for_cause(self._request, sample, self.cause), covariates
 
     def _likelihood(self, cohort: MemoryCohort, covariates: Covariates) -> MemoryLikelihood:

@@ -5,16 +5,18 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ... import _core
 from ..._data.design import Column
 from ..._data.sample import Placement, Sample
-from ..._errors import needs_rows
+from ..._errors import needs_rows, warn
 from ..._inference.influence import Linearised, Points
 from ..._inference.operators import Linear, codes, matrix
-from ..._inference.source import Areas, Computed, Scale, Source, hazard_view
+from ..._inference.source import Areas, Computed, Scale, Source, Steps, hazard_view
 from ..._results import critical_z
 from ..._types import Array, Codes, Flags, Floats
+from ..curves.curves import Curves
 
 
 class Forecasts:
@@ -22,13 +24,14 @@ class Forecasts:
 
     def __init__(
         self,
-        model: tuple[str, Sequence[float], int],
+        model: tuple[str, Sequence[float], Sequence[int], int],
         estimates: tuple[Floats, Floats],
         rows: int,
-        start: float,
+        start: Floats,
         columns: Sequence[Column],
         centres: Sequence[float],
     ) -> None:
+        """`start` has one time, or one for each row."""
         self.core = _core.Forecast(model, estimates, columns, centres, rows, start)
         self._made_from, self._size = (model, estimates, rows, start), len(columns)
 
@@ -40,6 +43,7 @@ class Forecasts:
 
     def take(self, rows: Array) -> "Forecasts":
         model, estimates, _, start = self._made_from
+        start = start[rows] if len(start) > 1 and len(rows) else start
         return Forecasts(
             model, estimates, len(rows), start, self._columns(codes(rows)), [0.0] * self._size
         )
@@ -60,7 +64,8 @@ class Forecast(Computed):
     predicted: Forecasts
     placement: Placement
     survival_conf_type: str
-    start: float
+    # One time, or one for each curve.
+    start: Floats
     # Its product with its transpose is the covariance of the parameters.
     root: Floats
     cuts: Sequence[float]
@@ -78,7 +83,22 @@ class Forecast(Computed):
         return self.quantity == "hazard"
 
     def origin_time(self) -> float:
-        return self.start
+        return float(np.nanmin(self.start))
+
+    def fresh_steps(self) -> Steps:
+        steps = super().fresh_steps()
+        if len(self.start) == 1:
+            return steps
+        kept = ~(
+            steps.time.reshape(len(self.start), -1)
+            < np.minimum(self.start, steps.time.max(initial=0))[:, None]
+        )
+        bounds = codes(np.append(0, kept.sum(axis=1).cumsum()))
+        return Steps(bounds, *(own[kept.ravel()] for own in steps[1:4]), {})  # type: ignore[call-arg]
+
+    def whole_areas(self) -> tuple[Floats, Floats, Floats]:
+        estimate, std_error = self._values("mean", [0.0])
+        return estimate, std_error, np.broadcast_to(self.start, estimate.shape)
 
     def viewed_as(self, scale: Scale) -> Source:
         return self if self.is_rate else hazard_view(self, scale, self.survival_conf_type)
@@ -144,7 +164,9 @@ class Forecast(Computed):
         if scale == "hazard" and not self.is_rate:
             return None
         points = Points.grid(np.arange(len(self.keys)), np.array([tau]))
-        estimate, slopes = self._gradients("cumulative hazard" if self.is_rate else "mean", points)
+        estimate, slopes = self._gradients(
+            "cumulative hazard" if self.is_rate else "restricted mean", points
+        )
         errors = slopes @ self.root + 0 * estimate[:, None]
         return Areas(
             estimate, *(np.sum(own**2, axis=1) for own in (errors, errors - errors[reference or 0]))
@@ -154,5 +176,41 @@ class Forecast(Computed):
         rows = self._rows_of(curves)
         placement = Placement(self.placement.index[curves], codes(np.flatnonzero(rows >= 0)))
         predicted = self.predicted.take(rows[rows >= 0])
-        fewer = replace(self, keys=self.keys.take(curves), predicted=predicted, placement=placement)
+        start = self.start[curves] if len(self.start) > 1 else self.start
+        fewer = replace(
+            self, keys=self.keys.take(curves), predicted=predicted, placement=placement, start=start
+        )
         return fewer, np.arange(len(curves))
+
+
+class ParametricCurves(Curves):
+    """They go on past the data, and so have a mean."""
+
+    def mean(self) -> pd.DataFrame:
+        """The mean event time, on the data's clock. The time left is that less any `start_time`.
+
+        It rests on the model's tail, past the data. Where that falls too slowly, it is infinite.
+
+        Returns
+        -------
+        DataFrame
+            The groups, `estimate`, `std_error`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import riskset as rs
+        >>> fit = rs.AFT("Surv(weeks, relapse) ~ trt").fit(rs.datasets.load("leukemia"))
+        >>> fit.survival({"trt": [0]}).mean().estimate.round(1).tolist()
+        [8.7]
+        """
+        estimate, std_error, start = self._source.whole_areas()
+        if np.isinf(estimate).any():
+            warn(
+                f"Survival falls so slowly{self._source.naming(np.isinf(estimate))} that the mean is "
+                "infinite. Use median() or rmst(tau)."
+            )
+        left = estimate - start
+        with np.errstate(over="ignore", invalid="ignore"):
+            factor = np.exp(critical_z(self._source.conf_level) * std_error / left)
+            limits = {"lower": start + left / factor, "upper": start + left * factor}
+        return self._source.keys.beside({"estimate": estimate, "std_error": std_error, **limits})

@@ -7,21 +7,27 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
+from ..._data.design import columns_on_rows
 from ..._data.grouping import Grouping, Keys
+from ..._data.newdata import names_column, read_start_times
 from ..._data.outcome import as_time
-from ..._errors import check_choice, overflow_allowed
+from ..._data.sample import Placement
+from ..._errors import DataWarning, check_choice, name_rows, overflow_allowed, warn
 from ..._inference.baseline import Estimates
 from ..._inference.residuals import BY_COEFFICIENT, BY_ROW, from_expected
 from ..._inference.source import CONF_TYPES
 from ..._report.printout import Printout
+from ..._results import Estimate
 from ..._types import By, Data, Floats
+from ..cox import concordance
 from ..curves.curves import Curves, functions_of_time
 from ..regression import rowwise
 from ..regression.fit import RegressionFit
 from ..regression.rowwise import FittedRows
 from ..reports.lines import Equation
-from .curves import Forecast
+from .curves import Forecast, ParametricCurves
 from .fitted import FittedParametric
+from .spline import negative_hazard, to_truncated_powers
 from .standardized import standardized
 
 
@@ -29,6 +35,10 @@ class ParametricFit(RegressionFit):
     def __init__(self, model: Any, fitted: FittedParametric) -> None:
         super().__init__(model, fitted)
         self._whole, self._estimates = fitted, fitted.estimates
+
+    def _cautions(self) -> list[tuple[str, type[Warning]]]:
+        doubt = self._estimates.doubt
+        return [*[(doubt, DataWarning)] * bool(doubt), *super()._cautions()]
 
     def _equations(self) -> list[Equation]:
         own = self._estimates
@@ -38,7 +48,7 @@ class ParametricFit(RegressionFit):
         rows = self._whole.rows("This plot")
         values = (
             rows.held.raw_column,
-            lambda: self.predict().dropna().to_numpy(),
+            lambda: cast(ConstantEffectsFit, self).predict().dropna().to_numpy(),
             self._mean_survival,
         )
         return FittedRows(
@@ -71,25 +81,53 @@ class ParametricFit(RegressionFit):
             means.append([np.average(np.exp(-hazard), weights=weight[rows]) for hazard in hazards])
         return np.array(means)
 
-    def _forecast(self, newdata: Data, start: float, conf_type: str) -> Forecast:
+    def _forecast(self, newdata: Data, start_time: Any, conf_type: str) -> Forecast:
         own = self._estimates
         new = own.coder.read(newdata, needs_strata=False)
-        keys, predicted = (
-            Keys({"row": new.placement.index.to_flat_index()}),
-            own.predicted(new.columns, new.size, start),
-        )
-        settings = conf_type, self._model.conf_level, own.times[own.times >= start], 0.0
+        columns, placement = new.columns, new.placement
+        if names_column(start_time):
+            start = np.maximum(read_start_times(newdata, start_time), 0.0)
+            known = np.flatnonzero(~np.isnan(start[placement.positions()]))
+            columns, placement = (
+                columns_on_rows(columns, known),
+                Placement(placement.index, placement.positions()[known]),
+            )
+            starts, start = start[placement.positions()], np.nan_to_num(start)
+        else:
+            start = starts = np.array(
+                [0.0 if start_time is None else max(as_time(start_time, "start_time"), 0.0)]
+            )
+        predicted = own.predicted(columns, len(placement.positions()), starts)
+        if (
+            own.functions
+            and (is_wrong := ~np.isnan(times := predicted.core.negative_hazards())).any()
+        ):
+            warn(
+                negative_hazard(
+                    times, f" in {name_rows(placement.index, placement.positions()[is_wrong])}"
+                )
+            )
+        elif own.doubt and not own.functions:
+            warn(own.doubt)
+        start = start if len(start) else np.zeros(1)
+        settings = conf_type, self._model.conf_level, own.times[own.times >= start.min()], 0.0
         errors = Estimates.of(self._fitted).root, own.cuts, self._whole.influence
+        keys = Keys({"row": placement.index.to_flat_index()})
         return Forecast(
-            keys, "survival", *settings, predicted, new.placement, conf_type, start, *errors
+            keys, "survival", *settings, predicted, placement, conf_type, start, *errors
         )
 
     def survival(
-        self, newdata: Data, start_time: float | None = None, conf_type: str = "log-log"
-    ) -> Curves:
+        self, newdata: Data, start_time: float | str | None = None, conf_type: str = "log-log"
+    ) -> ParametricCurves:
         """A smooth survival curve for each row of `newdata`, given survival to any `start_time`.
 
-        Its quantiles and restricted means have delta-method limits, and may lie past the data.
+        Its quantiles, restricted means and `mean()` have delta-method limits, and may lie past the data.
+
+        Parameters
+        ----------
+        start_time : float or column
+            The time survived, or each row's own.
 
         Returns
         -------
@@ -104,10 +142,9 @@ class ParametricFit(RegressionFit):
         [0.34, 0.83]
         """
         check_choice("conf_type", conf_type, CONF_TYPES)
-        start = 0.0 if start_time is None else max(as_time(start_time, "start_time"), 0.0)
-        return Curves(self._forecast(newdata, start, conf_type), "survival")
+        return ParametricCurves(self._forecast(newdata, start_time, conf_type), "survival")
 
-    def standardize(self, by: By = None, *, conf_type: str = "log-log") -> Curves:
+    def standardize(self, by: By = None, *, conf_type: str = "log-log") -> ParametricCurves:
         """The mean of the fitted subjects' survival, had they all the same value of `by`.
 
         The errors are for the population, and are robust whatever the fit's are.
@@ -134,7 +171,7 @@ class ParametricFit(RegressionFit):
                 "standardize() averages over subjects, and Counts() does not say how many each row "
                 "has. Fit their own rows, or average survival() over a table of them."
             )
-        return Curves(standardized(self._whole, by, conf_type), "survival")
+        return ParametricCurves(standardized(self._whole, by, conf_type), "survival")
 
     def hazard(self, newdata: Data) -> Curves:
         """The hazard for each row of `newdata`, as `Curves`.
@@ -154,34 +191,6 @@ class ParametricFit(RegressionFit):
         source = replace(self._forecast(newdata, 0.0, "log"), native="hazard", quantity="hazard")
         advice = "A hazard is no survival curve. Use survival() for that."
         return functions_of_time(source, "hazard", "Hazard", advice)
-
-    def predict(self, newdata: Data = None) -> pd.Series:
-        """The linear predictor: x'b over the coefficients in `coef`, plus any offset.
-
-        Returns
-        -------
-        Series
-            On the index of `newdata`, or else of the fitted data.
-
-        Examples
-        --------
-        >>> import riskset as rs
-        >>> fit = rs.AFT("Surv(weeks, relapse) ~ trt").fit(rs.datasets.load("leukemia"))
-        >>> fit.predict({"trt": [0, 1]}).round(2).tolist()
-        [2.25, 3.52]
-        """
-        own, fitted = self._estimates, self._fitted
-        weights = [*fitted.values[1 : own.size + 1], *[1.0] * (len(own.centres) - own.size)]
-        constant = self.coef.iloc[0] if 0 in fitted.places else 0.0
-        if newdata is not None:
-            new = own.coder.read(newdata, needs_strata=False, copied=False)
-            return new.placement.series(
-                constant + _core.combine(new.columns, weights, new.size), "linear"
-            )
-        rows = self._whole.rows("A prediction without `newdata`")
-        sample = rows.cohort.risk_sets()
-        linear = _core.combine(rows.held.centred_columns(), weights, len(sample))
-        return sample.placement.series(linear + constant + np.dot(weights, own.centres), "linear")
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Each row's residual. For an event in an interval, Cox and Snell's is its mean over that interval.
@@ -236,9 +245,12 @@ class ParametricFit(RegressionFit):
     def _natural_table(self) -> pd.DataFrame:
         return self._fitted.derived(self._natural(), self._model.conf_level)
 
+    def _distribution(self) -> str:
+        return str(self._model.dist)
+
     def _printout(self) -> Printout:
         facts, has_terms = (
-            self._likelihood_facts(Distribution=self._model.dist),
+            self._likelihood_facts(Distribution=self._distribution()),
             bool(self._estimates.slopes),
         )
         tables = [self.summary(), self._natural_table(), *([self._tests()] if has_terms else [])]
@@ -248,7 +260,74 @@ class ParametricFit(RegressionFit):
         )
 
 
-class AFTFit(ParametricFit):
+class ConstantEffectsFit(ParametricFit):
+    """Without tt(), a row has one linear predictor."""
+
+    def predict(self, newdata: Data = None) -> pd.Series:
+        """The linear predictor: x'b over the coefficients in `coef`, plus any offset.
+
+        Returns
+        -------
+        Series
+            On the index of `newdata`, or else of the fitted data.
+
+        Examples
+        --------
+        >>> import riskset as rs
+        >>> fit = rs.AFT("Surv(weeks, relapse) ~ trt").fit(rs.datasets.load("leukemia"))
+        >>> fit.predict({"trt": [0, 1]}).round(2).tolist()
+        [2.25, 3.52]
+        """
+        own, fitted = self._estimates, self._fitted
+        weights = [*fitted.values[1 : own.size + 1], *[1.0] * (len(own.centres) - own.size)]
+        constant = self.coef.iloc[0] if 0 in fitted.places else 0.0
+        if newdata is not None:
+            new = own.coder.read(newdata, needs_strata=False, copied=False)
+            return new.placement.series(
+                constant + _core.combine(new.columns, weights, new.size), "linear"
+            )
+        rows = self._whole.rows("A prediction without `newdata`")
+        sample = rows.cohort.risk_sets()
+        linear = _core.combine(rows.held.centred_columns(), weights, len(sample))
+        return sample.placement.series(linear + constant + np.dot(weights, own.centres), "linear")
+
+    def concordance(self, newdata: Data = None) -> Estimate:
+        """Harrell's C: how often the row that fails has a higher risk than one that outlasts it.
+
+        Parameters
+        ----------
+        newdata : table
+            Other rows, with their outcomes.
+
+        Returns
+        -------
+        Estimate
+            Its error takes the coefficients as fixed.
+
+        References
+        ----------
+        Harrell, Califf, Pryor, Lee and Rosati (1982), JAMA 247, 2543-2546.
+
+        Examples
+        --------
+        >>> import riskset as rs
+        >>> fit = rs.AFT("Surv(time, status == 2) ~ age + sex").fit(rs.datasets.load("lung"))
+        >>> round(fit.concordance().estimate, 2)
+        0.6
+        """
+        if self._request.formula.kind != "Surv":
+            raise ValueError(
+                "Concordance needs the order of the events, and so Surv(). Compare fits by `aic`."
+            )
+        scores = self.predict(newdata) * (-1 if isinstance(self, AFTFit) else 1)
+        if newdata is not None:
+            return concordance.of_new_rows(self._model, newdata, scores)
+        sample = self._cohort.risk_sets()
+        own = scores.to_numpy()[sample.placement.positions()]
+        return concordance.of_scores(sample, [(own, None)], self._model.conf_level)
+
+
+class AFTFit(ConstantEffectsFit):
     """`coef` begins with `Intercept`, and holds log ratios of times.
 
     Examples
@@ -280,7 +359,7 @@ class AFTFit(ParametricFit):
         return found
 
 
-class ParametricPHFit(ParametricFit):
+class ParametricPHFit(ConstantEffectsFit):
     """`coef` holds log hazard ratios alone, and `baseline_parameters` has the rest.
 
     Examples
@@ -295,7 +374,8 @@ class ParametricPHFit(ParametricFit):
     def baseline_parameters(self) -> pd.DataFrame:
         """With all covariates zero, the `rate` and any `shape`, or a rate for each band.
 
-        The Weibull hazard is rate * shape * t^(shape - 1), and Gompertz's rate * exp(shape * t).
+        The Weibull hazard is rate * shape * t^(shape - 1), and Gompertz's rate * exp(shape * t). A
+        spline has Royston and Parmar's `gamma0`, `gamma1` and so on.
         """
         return self._natural_table()
 
@@ -321,3 +401,40 @@ class ParametricPHFit(ParametricFit):
             "rate": (values[0] - own - np.log(unit), gradients[0] - by_own, True),
             "shape": (own / unit, by_own / unit, False),
         }
+
+
+class VaryingSplineFit(ParametricFit):
+    """With tt(), a row has a curve but no one risk."""
+
+    baseline_parameters = ParametricPHFit.baseline_parameters
+
+    def _instead_of(self, name: str) -> str | None:
+        if name not in ("predict", "concordance"):
+            return None
+        return (
+            f"{name}() is not defined with tt(), as a row's risk then changes with time. Use "
+            "survival() and evaluate()."
+        )
+
+    @property
+    def knots(self) -> list[float]:
+        """The times at the spline's knots, with the outer two."""
+        return list(self._estimates.constants)
+
+    def _natural(self) -> dict[str, tuple[float, Floats, bool]]:
+        own, linear = [0, *self._estimates.own], to_truncated_powers(self.knots)
+        values, gradients = (
+            self._fitted.uncentred()[own],
+            cast(Floats, self._fitted.uncentring)[own],
+        )
+        return {f"gamma{k}": (row @ values, row @ gradients, False) for k, row in enumerate(linear)}
+
+    def _distribution(self) -> str:
+        return "spline, with knots at " + ", ".join(f"{own:.4g}" for own in self.knots)
+
+
+ParametricPHFit.register(VaryingSplineFit)
+
+
+class SplineFit(VaryingSplineFit, ParametricPHFit):
+    """Without tt(), the hazards are proportional."""

@@ -1,7 +1,7 @@
 """What stands behind a parametric fit. Its intercept is that of the centred covariates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
@@ -22,8 +22,8 @@ from .curves import Forecasts
 
 # Each distribution, and those that have it as a special case.
 _SPECIAL_CASES = {
-    "exponential": ("weibull", "gamma", "gengamma", "gompertz", "piecewise"),
-    "weibull": ("gengamma",),
+    "exponential": ("weibull", "gamma", "gengamma", "gompertz", "piecewise", "spline"),
+    "weibull": ("gengamma", "spline"),
     "lognormal": ("gengamma",),
     "gamma": ("gengamma",),
 }
@@ -41,7 +41,7 @@ class ParametricEstimates:
     coefficients: Coefficients
     coder: Coder
     distribution: str
-    # The unit of time, or the cuts.
+    # The unit of time, the cuts, or the knots.
     constants: list[float]
     # Of the design's columns, and then of any offset.
     centres: list[float]
@@ -49,6 +49,10 @@ class ParametricEstimates:
     times: Floats
     # While a fit has its rows, this is worked out when it is asked for.
     null: NullModel | None = None
+    # For a spline with tt(), each column's function of time. 0 is the constant.
+    functions: list[int] = field(default_factory=list)
+    # What was found of a spline's hazard being negative.
+    doubt: str = ""
 
     @property
     def size(self) -> int:
@@ -64,22 +68,27 @@ class ParametricEstimates:
 
     @property
     def cuts(self) -> list[float]:
-        return self.constants if self.distribution == "piecewise" else []
+        return self.constants if self.distribution in ("piecewise", "spline") else []
 
     def predicted(
-        self, columns: Sequence[Column], rows: int, start: float, is_centred: bool = False
+        self, columns: Sequence[Column], rows: int, start: float | Floats, is_centred: bool = False
     ) -> Forecasts:
-        model, fitted = (self.distribution, self.constants, self.size + 1), self.coefficients
+        model, fitted = (
+            (self.distribution, self.constants, self.functions, self.size + 1),
+            self.coefficients,
+        )
         centres = [0.0] * len(self.centres) if is_centred else self.centres
-        return Forecasts(model, (fitted.values, fitted.cov), rows, start, columns, centres)
+        return Forecasts(
+            model, (fitted.values, fitted.cov), rows, np.atleast_1d(start), columns, centres
+        )
 
     def is_sound(self) -> bool:
         count = len(self.constants)
-        sizes = (
-            (count + 1, count) if self.distribution == "piecewise" else _SIZES[self.distribution]
-        )
+        sizes = _SIZES | {"piecewise": (count + 1, count), "spline": (count - 1, max(count, 2))}
         return (
-            (len(self.coefficients) - self.size - 1, count) == sizes
+            (len(self.coefficients) - self.size - 1, count) == sizes[self.distribution]
+            and len(self.functions) == self.size * bool(self.coder.design.time_functions)
+            and all(0 <= own < count for own in self.functions)
             and len(self.centres) == self.size + bool(self.coder.design.offsets)
             and is_increasing(self.times)
             and is_increasing(np.array([0, *self.constants]))
@@ -113,6 +122,11 @@ class FittedParametric(Refitted):
                 "The first distribution is not a special case of the second. Compare them by `aic`."
             )
         cuts = [set(getattr(fit.model, "cuts", None) or ()) for fit in (self, larger)]
+        if ours == "spline" and len(self.estimates.constants) > 2:
+            # One's knots must be among the other's. The outer ones count, as the spline bends there.
+            inner, outer = (np.array(fit.estimates.constants) for fit in (self, larger))
+            if not np.isclose(inner[:, None], outer, rtol=1e-9, atol=0).any(axis=1).all():
+                raise ValueError(NOT_NESTED)
         if not (cuts[0] <= cuts[1] and self._is_within(larger)):
             raise ValueError(NOT_NESTED)
 
@@ -123,7 +137,8 @@ class FittedParametric(Refitted):
             [fit.estimates.coder.design for fit in (self, larger)],
             [self.has_intercept(), larger.has_intercept()],
         )
-        if self.likelihood is None or larger.likelihood is None:
+        has_tt = any(own.time_functions for own in designs)
+        if self.likelihood is None or larger.likelihood is None or has_tt:
             has_like_offsets = sign < 0 or not designs[0].offsets
             return has_terms_of(*designs) and has_like_offsets and intercepts[0] <= intercepts[1]
         own, other = (

@@ -13,18 +13,19 @@ from ... import _core
 from ..._backends.memory.cohort import MemoryCohort
 from ..._backends.memory.parametric import Inputs, ParametricColumns, ParametricLikelihood
 from ..._data.bands import band_names, checked_cuts
-from ..._data.formula import special
 from ..._data.limits import check_rows
 from ..._data.outcome import snapped
 from ..._data.read import read_regression
 from ..._data.risk_table import FollowUp
 from ..._data.sample import Sample
-from ..._data.varying import tt_parts
+from ..._data.syntax import unparse
+from ..._data.varying import SPLINE, tt_parts
 from ..._errors import (
     DataError,
     FormulaError,
     check_choice,
     check_count,
+    counted,
     listing,
     name_rows,
     warn,
@@ -34,7 +35,8 @@ from ..._types import Data, Floats, Maximum
 from ..model import Model
 from ..regression.fit import announced
 from ..regression.wald import Wording
-from .fit import AFTFit, ParametricFit, ParametricPHFit
+from . import spline
+from .fit import AFTFit, ParametricFit, ParametricPHFit, SplineFit, VaryingSplineFit
 from .fitted import FittedParametric, ParametricEstimates
 
 _REMEDY = "Merge levels or bands, or choose a simpler distribution."
@@ -96,10 +98,17 @@ class ParametricModel(Model):
         check_choice("dist", self.dist, self._own_names)
         check_count("max_iter", self.max_iter, 1)
         formula = self._request.formula
-        if formula.strata or any(tt_parts(f) or special(f) for f in formula.factors()):
+        functions = [unparse(own[1]) for own in map(tt_parts, formula.factors()) if own]
+        if formula.strata:
             raise FormulaError(
-                f"{type(self).__name__} takes no strata() or tt(). Use a covariate, or fit each group apart."
+                f"{type(self).__name__} takes no strata(). Use a covariate, or fit each group apart."
             )
+        if functions and not {self.dist, *functions} <= {SPLINE}:
+            raise FormulaError(
+                'A parametric model takes no tt() but tt(x, spline), in ParametricPH(formula, "spline"). '
+                "For another function of time, use CoxPH."
+            )
+        self._ask(has_spline=self.dist == SPLINE)
 
     def _has_intercept(self) -> bool:
         return self._request.formula.has_intercept or not self._request.may_lose_intercept
@@ -110,15 +119,19 @@ class ParametricModel(Model):
         """Its name in Rust, its constants, and the names of its own parameters."""
         raise NotImplementedError
 
-    def _starts(self, typical: _Typical, own: int) -> tuple[float, list[float]]:
+    def _starts(
+        self, typical: _Typical, own: int, constants: list[float]
+    ) -> tuple[float, list[float]]:
         """The intercept, and the distribution's own parameters."""
         raise NotImplementedError
 
     def _fit(self, data: Data) -> ParametricFit:
         sample, covariates = read_regression(self._request, data)
         self._check_times(sample)
-        typical, extras, size = _Typical.of(sample), sample.extras, len(covariates.columns)
+        typical, extras = _Typical.of(sample), sample.extras
         distribution, constants, own_names = self._distribution(sample, typical)
+        covariates, functions = spline.with_functions(covariates, len(own_names))
+        size = len(covariates.columns)
         columns = [*covariates.columns, *([covariates.offset] if covariates.offset else [])]
         check_rows(len(sample), len(columns))
         has_intercept = self._has_intercept()
@@ -132,11 +145,12 @@ class ParametricModel(Model):
             columns,
             _core.centres(columns, len(sample)) if has_intercept else [0.0] * len(columns),
             size,
+            functions,
         )
         likelihood = ParametricColumns(inputs)
         # Each band has a rate of its own, which leaves no room for an intercept.
         free = likelihood.core.independent_columns(has_intercept)[distribution == "piecewise" :]
-        intercept, own = self._starts(typical, len(own_names))
+        intercept, own = self._starts(typical, len(own_names), constants)
         start = np.array([intercept, *[0.0] * size, *own])
         if not has_intercept:
             start[: size + 1] = [0.0, *_nearest_to_constant(likelihood, len(sample), intercept)]
@@ -162,6 +176,10 @@ class ParametricModel(Model):
         levels = list(range(size + 1, len(names))) if distribution == "piecewise" else [0]
         uncentring, shift = np.eye(len(names)), np.zeros(len(names))
         uncentring[levels, 1 : size + 1] = np.negative(inputs.centres[:size])
+        for j, function in enumerate(functions, 1):
+            # A column that a spline multiplies moves the baseline at that spline's knot instead.
+            if function:
+                uncentring[[0, size + function], j] = 0.0, -inputs.centres[j - 1]
         shift[levels] = -sum(inputs.centres[size:])
         shown = list(range(not (has_intercept and self._request.may_lose_intercept), size + 1))
         estimates = ParametricEstimates(
@@ -172,8 +190,16 @@ class ParametricModel(Model):
             constants,
             list(inputs.centres),
             FollowUp(sample.rows).exit_times(),
+            functions=functions,
         )
-        return announced(self._fit_type(self, FittedParametric(self, cohort, estimates, rows)))
+        kind = self._fit_type
+        if distribution == SPLINE:
+            kind = VaryingSplineFit if functions else SplineFit
+            predicted = estimates.predicted(columns, len(sample) if functions else 1, 0.0)
+            if wrong := np.count_nonzero(~np.isnan(times := predicted.core.negative_hazards())):
+                whose = f" in {counted(wrong, 'row')}" * bool(functions)
+                estimates = replace(estimates, doubt=spline.negative_hazard(times, whose))
+        return announced(kind(self, FittedParametric(self, cohort, estimates, rows)))
 
     def _maximise(
         self, inputs: Inputs, likelihood: ParametricColumns, start: Floats, free: list[int]
@@ -256,7 +282,9 @@ class AFT(ParametricModel):
     ) -> tuple[str, list[float], list[str]]:
         return self.dist, [], self._own_names[self.dist]
 
-    def _starts(self, typical: _Typical, own: int) -> tuple[float, list[float]]:
+    def _starts(
+        self, typical: _Typical, own: int, constants: list[float]
+    ) -> tuple[float, list[float]]:
         if not own:
             return -typical.log_rate, []
         return typical.mean_log_time + typical.sd_log_time, [np.log(typical.sd_log_time), 1.0][:own]
@@ -292,12 +320,19 @@ class ParametricPH(ParametricModel):
 
     Parameters
     ----------
-    dist : {"weibull", "exponential", "gompertz", "piecewise"}
-        The baseline hazard. The last needs `cuts`.
+    dist : {"weibull", "exponential", "gompertz", "piecewise", "spline"}
+        The baseline hazard. "piecewise" needs `cuts`. With "spline" the log cumulative hazard is a
+        natural cubic spline in log time, and `x + tt(x, spline)` lets an effect change with time.
+    df : int
+        The spline's pieces, between equally spaced quantiles of the log event times. 1 is the Weibull.
+    knots : list of float
+        In place of `df`, the times at the spline's knots, with the outer two.
 
     References
     ----------
     Kalbfleisch and Prentice (2002), The Statistical Analysis of Failure Time Data, Wiley.
+
+    Royston and Parmar (2002), Statistics in Medicine 21, 2175-2197.
 
     Examples
     --------
@@ -309,6 +344,8 @@ class ParametricPH(ParametricModel):
     """
 
     cuts: Sequence[float] | None = None
+    df: int = 3
+    knots: Sequence[float] | None = field(default=None, kw_only=True)
 
     _outcomes = ("Surv", "Interval", "Counts")
     _fit_type = ParametricPHFit
@@ -318,6 +355,7 @@ class ParametricPH(ParametricModel):
         "weibull": ["log(shape)"],
         "gompertz": ["growth"],
         "piecewise": [],
+        "spline": [],
     }
 
     def __post_init__(self) -> None:
@@ -327,6 +365,15 @@ class ParametricPH(ParametricModel):
             raise ValueError(
                 'dist="piecewise" needs `cuts`, the times at which the rate changes, and no other takes them.'
             )
+        check_count("df", self.df, 1)
+        if self.df > spline.MOST_DF:
+            raise ValueError(f"df can be at most {spline.MOST_DF}. Most hazards need 2 to 5.")
+        if (self.df != 3 or self.knots is not None) and self.dist != SPLINE:
+            raise ValueError('`df` and `knots` go with dist="spline". Say that, or leave them out.')
+        if self.knots is not None:
+            object.__setattr__(self, "knots", knots := spline.checked_knots(self.knots))
+            if self.df not in (3, len(knots) - 1):
+                raise ValueError("Give `df` or `knots`, and not both.")
         if self.cuts is not None:
             object.__setattr__(self, "cuts", checked_cuts(self.cuts))
         if formula.kind == "Counts" and self.dist != (
@@ -358,6 +405,9 @@ class ParametricPH(ParametricModel):
     def _distribution(
         self, sample: Sample, typical: _Typical
     ) -> tuple[str, list[float], list[str]]:
+        if self.dist == SPLINE:
+            knots = list(self.knots or spline.default_knots(sample, self.df))
+            return SPLINE, knots, [f"spline[{k}]" for k in range(1, len(knots))]
         if self.dist in ("weibull", "gompertz"):
             distribution = "weibull hazard" if self.dist == "weibull" else self.dist
             return distribution, [np.exp(typical.mean_log_time)], self._own_names[self.dist]
@@ -380,7 +430,12 @@ class ParametricPH(ParametricModel):
             )
         return "piecewise", cuts.tolist(), ["log(rate)" + band * bool(self.cuts) for band in bands]
 
-    def _starts(self, typical: _Typical, own: int) -> tuple[float, list[float]]:
+    def _starts(
+        self, typical: _Typical, own: int, constants: list[float]
+    ) -> tuple[float, list[float]]:
+        if self.dist == SPLINE:
+            logs = np.log(constants)
+            return typical.log_rate + logs[0], list(logs[1:] - logs[0])
         if self.dist in ("weibull", "gompertz"):
             return typical.log_rate + typical.mean_log_time, [0.0]
         return 0.0, [typical.log_rate] * own

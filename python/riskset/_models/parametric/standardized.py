@@ -1,7 +1,7 @@
 """A parametric model's survival, averaged over the fitted subjects."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from ... import _core
 from ..._data.held import Held, settings
 from ..._inference.influence import Points
 from ..._inference.members import interpolated
-from ..._inference.operators import Linear, beside, matrix
+from ..._inference.operators import Linear, beside, diagonal, matrix
 from ..._inference.standardized import (
     Population,
     Standardized,
@@ -29,13 +29,13 @@ class Mixture(NamedTuple):
 
     forecasts: Forecasts
     weight: Floats
-    # Of the intercept and the centred covariates.
-    means: Floats
+    # Of the intercept and the centred covariates. With tt() the members are the subjects, and need none.
+    means: Floats | None
 
-    def gradients(self, times: Floats) -> tuple[Floats, Floats]:
-        """By time and member: survival, and its derivatives by the predictor and the distribution's own."""
+    def gradients(self, quantity: str, times: Floats) -> tuple[Floats, Floats]:
+        """By time and member: the values, and its derivatives by the predictor and the distribution's own."""
         count = len(self.weight)
-        values, slopes = self.forecasts.gradients("survival", Points.grid(np.arange(count), times))
+        values, slopes = self.forecasts.gradients(quantity, Points.grid(np.arange(count), times))
         return values.reshape(count, -1).T, slopes.reshape(count, len(times), -1).transpose(1, 0, 2)
 
 
@@ -45,6 +45,7 @@ class MeanParametric(Standardized):
     # Each cluster's, on the parameters.
     influence: Floats
     cuts: Sequence[float]
+    quantity: str = "survival"
 
     is_smooth = True
 
@@ -54,17 +55,30 @@ class MeanParametric(Standardized):
 
     def _lost(self, curve: int, times: Floats) -> Floats:
         """Survival less 1, so that the weights' rounding does not show where it is 1."""
-        return self.mixtures[curve].gradients(times)[0] - 1
+        return self.mixtures[curve].gradients(self.quantity, times)[0] - 1
 
     def _gradient(self, curve: int, times: Floats) -> Floats:
         own = self.mixtures[curve]
-        slopes = own.gradients(times)[1] * own.weight[:, None]
+        slopes = own.gradients(self.quantity, times)[1] * own.weight[:, None]
+        if own.means is None:
+            return np.asarray(slopes.sum(axis=1))
         return np.column_stack([slopes[:, :, 0] @ own.means, slopes[:, :, 1:].sum(axis=1)])
 
     def estimates(self, times: Floats) -> Floats:
         points = Points.grid(np.arange(len(self.keys)), times)
         weight = np.concatenate([own.weight for own in self.mixtures])
-        return (1 + by_weights(points, self._bounds, self._lost)(weight)).clip(1e-300, 1)
+        values: Floats = 1 + by_weights(points, self._bounds, self._lost)(weight)
+        return values.clip(1e-300, 1) if self.quantity == "survival" else values
+
+    def whole_areas(self) -> tuple[Floats, Floats, Floats]:
+        of_means, once = replace(self, quantity="mean"), np.zeros(1)
+        if np.isinf([own.gradients("mean", once)[0].max() for own in self.mixtures]).any():
+            return (
+                np.full(len(self.keys), np.inf),
+                np.full(len(self.keys), np.nan),
+                np.zeros(len(self.keys)),
+            )
+        return of_means.estimates(once), np.sqrt(of_means.variances(once)), np.zeros(len(self.keys))
 
     def jacobian(self, points: Points) -> Linear:
         gradient = np.empty((len(points.time), self.influence.shape[1]))
@@ -112,7 +126,7 @@ class MeanParametric(Standardized):
 
 def _scale(own: ParametricEstimates) -> float:
     """How far the linear predictor must move for the log hazard to move by about 1."""
-    if own.distribution in ("exponential", "weibull hazard", "gompertz", "piecewise"):
+    if own.distribution in ("exponential", "weibull hazard", "gompertz", "piecewise", "spline"):
         return 1.0
     log_scale, *shape = own.coefficients.values[own.own]
     steepness = np.exp(log_scale) if own.distribution == "gamma" else abs(sum(shape))
@@ -125,10 +139,14 @@ def standardized(whole: FittedParametric, by: Any, conf_type: str) -> MeanParame
     held = Held(own.coder, rows.held.raw_column, len(own.centres), rows.retained, None)
     keys, population = settings([held], by), Population.of(sample, whole.model)
     doubt_redundant(own.coefficients, keys)
-    size, model = len(population.rows), (own.distribution, own.constants, 1)
+    size, model = len(population.rows), (own.distribution, own.constants, (), 1)
     shape = np.delete(values, np.s_[1 : own.size + 1])
     mixtures, shares = [], []
     for columns, _ in held.recoded(population.rows, keys):
+        if own.functions:
+            mixtures.append(Mixture(own.predicted(columns, size, 0.0), population.weight, None))
+            shares.append(diagonal(np.ones(size)))
+            continue
         centred = np.ones((size, 1 + held.width))
         for j, (column, centre) in enumerate(zip(columns, own.centres, strict=True)):
             centred[:, j + 1] = _core.combine([column], [1.0], size) - centre
@@ -137,7 +155,7 @@ def standardized(whole: FittedParametric, by: Any, conf_type: str) -> MeanParame
         ].sum(axis=1)
         members = interpolated(linear, np.zeros(size), _scale(own))
         estimates, offset = (shape, np.zeros((len(shape),) * 2)), [[(members.predictor, None)]]
-        forecasts = Forecasts(model, estimates, len(members.predictor), 0.0, offset, [0.0])
+        forecasts = Forecasts(model, estimates, len(members.predictor), np.zeros(1), offset, [0.0])
         mixtures.append(
             Mixture(forecasts, *members.means(population.weight, centred[:, : own.size + 1]))
         )

@@ -86,7 +86,7 @@ class FrailtyFit(CoxFit):
         newdata: Data,
         method: str | None = None,
         id: Hashable = None,
-        start_time: float | None = None,
+        start_time: float | str | None = None,
         conf_type: str = "log-log",
         *,
         marginal: bool = False,

@@ -58,7 +58,7 @@ class RatesFit(CoxFit):
         newdata: Data,
         method: str | None = None,
         id: Hashable = None,
-        start_time: float | None = None,
+        start_time: float | str | None = None,
     ) -> Curves:
         """The predicted mean number of events by each time.
 
@@ -69,7 +69,7 @@ class RatesFit(CoxFit):
         id : column
             Makes each subject's (start, stop] rows of `newdata` one path of covariates, with one
             curve.
-        start_time : float
+        start_time : float or column
             Events are counted from this time on.
 
         Returns
@@ -329,7 +329,7 @@ class WLW(RecurrentCox):
         check_count("max_episode", self.max_episode, 1)
         check_choice("by_episode", self.by_episode, (True, False))
 
-    def _read(self, data: Data) -> tuple[Sample, Covariates]:
+    def _read_regression(self, data: Data) -> tuple[Sample, Covariates]:
         sample, covariates, episodes = read_episodes(self._request, data, self.max_episode)
         # Episodes that nobody completed have no events, and so add nothing.
         last = int(episodes.number[sample.rows.event].max(initial=1))

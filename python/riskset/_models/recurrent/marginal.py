@@ -428,8 +428,8 @@ class GhoshLin(RecurrentCox):
         """
         return cast(RatesFit, super().fit(data))
 
-    def _read(self, data: Data) -> tuple[Sample, Covariates]:
-        sample, covariates = super()._read(data)
+    def _read_regression(self, data: Data) -> tuple[Sample, Covariates]:
+        sample, covariates = super()._read_regression(data)
         terminal_flags(sample, self._request)
         return sample, covariates
 

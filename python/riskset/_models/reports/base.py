@@ -122,7 +122,9 @@ def together(
 ) -> BaseReport:
     """Each one's labels serve them all."""
     if len(kinds := {type(own) for own in reports.values()}) > 1:
-        raise TypeError("Curves and regressions have different rows. Make a report of each kind.")
+        raise TypeError(
+            "Curves, regressions and scores have different rows. Make a report of each kind."
+        )
     parts: dict[Any, Any] = {}
     merged, most = checked_labels(labels), 0
     for name, report in reports.items():

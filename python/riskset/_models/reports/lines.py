@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -56,8 +56,12 @@ class Scale(NamedTuple):
     is_ratio: bool
     conf_level: float
 
+    @property
+    def has_limits(self) -> bool:
+        return not math.isnan(self.conf_level)
+
     def heading(self) -> str:
-        return f"{self.measure} ({100 * self.conf_level:g}% CI)"
+        return self.measure + f" ({100 * self.conf_level:g}% CI)" * self.has_limits
 
     def of(self, fitted: Coefficients, weights: Floats, constant: Any = 0.0) -> dict[str, Floats]:
         """An effect for each row of `weights`. It is NaN unless the parameters in it are finite."""
@@ -171,7 +175,12 @@ class _Lines:
         }
         found = {text: block.indicated(place) for place, text in enumerate(block.texts)}
         self.codes = {text: own for text, own in found.items() if own is not None}
-        self.is_spline = any(len(getattr(own, "fields", ())) > 1 for own in factors.values())
+        # A spline of time has one recipe for all its columns.
+        self.is_spline = any(len(getattr(own, "fields", ())) > 1 for own in factors.values()) or (
+            len(block.columns) > 1
+            and not block.design.time_functions.keys().isdisjoint(block.texts)
+            and len({repr(block.design.recipes[j]) for j in block.columns}) < len(block.columns)
+        )
         # A factor that keeps all its levels says where an effect holds.
         whole = [
             text for text, own in self.codes.items() if len(set(own)) == len(self.levels[text])
@@ -210,6 +219,15 @@ class _Lines:
         if self.codes.keys() == self.levels.keys():
             return lines
         return list(map(self._of_contrast, lines, self.block.columns))
+
+    def bare(self, values: Mapping[int, float]) -> list[Line]:
+        if self.is_spline:
+            return [self._line({})._replace(remark="Spline")]
+        return [
+            line._replace(estimate=math.exp(min(values[j], 700)))
+            for j, line in zip(self.block.columns, self.by_column(), strict=True)
+            if j in values
+        ]
 
     def all(self) -> list[Line]:
         if self.is_spline:
@@ -254,6 +272,19 @@ class _Lines:
             own = name.partition(f"{text}[")[2]
             levels.append(Level(self.names[text], own.partition("]:")[0].removesuffix("]")))
         return line._replace(levels=tuple(levels), subjects=math.nan, events=math.nan)
+
+
+def bare_lines(equation: Equation, values: Mapping[int, float]) -> list[Line]:
+    """The ratios of some columns, from their coefficients alone."""
+    design, nothing = equation.coder.design, cast(Coefficients, None)
+    terms = [
+        term for term, columns in design.terms.items() if not values.keys().isdisjoint(columns)
+    ]
+    blocks = (
+        own for own in Block.all_of(design, terms) if not values.keys().isdisjoint(own.columns)
+    )
+    scale = Scale("", True, math.nan)
+    return [line for own in blocks for line in _Lines(equation, nothing, scale, own).bare(values)]
 
 
 def coefficient_names(equation: Equation, fitted: Coefficients) -> list[str]:

@@ -204,10 +204,11 @@ class Report(BaseReport):
                 columns.append(
                     [heading, *(cell(p.lines[name]) if name in p.lines else "" for p in places)]
                 )
-            columns.append(
-                [self._p_heading(own), *(self._p_value(name, place) for place in places)]
-            )
-            spans.append(Span(str(name), len(parts) + 1))
+            if own.scale.has_limits:
+                columns.append(
+                    [self._p_heading(own), *(self._p_value(name, place) for place in places)]
+                )
+            spans.append(Span(str(name), len(parts) + own.scale.has_limits))
         header, *cells = zip(*columns, strict=True)
         rows = [
             Row(own, place.indent, place.is_heading)
@@ -224,7 +225,7 @@ class Report(BaseReport):
                 if self._has_contrasts()
                 else f"Effects are for {self._compared(own)}.",
             )
-        if any(line.remark for line in own.lines):
+        if own.scale.has_limits and any(line.remark for line in own.lines):
             notes.append("A joint test is of any association, linear or not.")
         return notes + [condition.in_words(labels) for condition in own.conditions]
 
@@ -236,6 +237,7 @@ class Report(BaseReport):
         is_absent = any(math.isnan(line.estimate) and not line.remark for line in self._all_lines())
         by_model = {name: self._notes_of(own) for name, own in self._parts.items()}
         notes = ["CI, confidence interval" + "; NE, not estimable" * is_absent + "."]
+        notes *= any(own.scale.has_limits for own in self._parts.values())
         parts = list(by_model.values())
         notes += [note for note in parts[0] if all(note in own for own in parts)]
         for name, own in by_model.items():

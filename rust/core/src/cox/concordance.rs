@@ -1,55 +1,48 @@
 //! Harrell's concordance, and its infinitesimal jackknife error.
 
 use super::Cox;
+use crate::linalg::add_scaled;
 use crate::parallel;
-use crate::ranked::Ranked;
+use crate::ranked::{Ranked, Ranks, ranks};
 use crate::risk::{Clusters, RiskSets};
 
-/// The weight below `rank` with half of that at it, and all the weight.
-fn below(weights: &Ranked, rank: u32) -> [f64; 2] {
-    [weights.below(rank) + 0.5 * weights.at(rank), weights.total()]
-}
-
-/// For each row of `stratum`, the weight of the partners that it is concordant with, and of all
-/// that it can be compared with. An event is compared with those who survive its time.
-fn partners(sets: &RiskSets, stratum: usize, predictor: &[f64], out: &mut [[f64; 2]]) {
+/// For each row of `stratum`, as an event and then as a survivor: the weight of the partners that it
+/// is concordant with, and of all that it can be compared with. An event is compared with those who
+/// survive its time.
+pub(crate) fn partners(
+    sets: &RiskSets,
+    stratum: usize,
+    (ranks, distinct): &Ranks,
+    as_event: impl Fn(usize) -> f64,
+    as_survivor: impl Fn(usize) -> f64,
+) -> [Vec<[f64; 2]>; 2] {
     let rows = sets.rows_of(stratum);
-    let sorted = crate::sort::by_number(rows.len(), |row| predictor[rows.start + row]);
-    let (mut ranks, mut distinct) = (vec![0; rows.len()], 0);
-    for equal in sorted.chunk_by(|a, b| a[..2] == b[..2]) {
-        equal.iter().for_each(|item| ranks[item[2] as usize] = distinct);
-        distinct += 1;
-    }
-    let (mut survivors, mut events) =
-        (Ranked::new(distinct as usize), Ranked::new(distinct as usize));
+    let [mut of_events, mut of_survivors] = [0; 2].map(|_| vec![[0.0; 2]; rows.len()]);
+    let (mut survivors, mut events) = (Ranked::new(*distinct), Ranked::new(*distinct));
     // A survivor's partners are the events added between its joining and its leaving the sweep.
-    let mut count_pairs = |at: usize, sign: f64, survivors: &mut Ranked, events: &Ranked| {
-        let rank = ranks[at - rows.start];
-        let [lower, all] = below(events, rank);
-        let [concordant, comparable] = &mut out[at - rows.start];
-        (*concordant, *comparable) = (*concordant - sign * (all - lower), *comparable - sign * all);
-        survivors.add(rank, sign * sets.weight(at));
+    let mut count_pairs = |at: usize, sign: f64, events: &Ranked| {
+        let [lower, all] = events.placement(ranks[at - rows.start]);
+        add_scaled(&mut of_survivors[at - rows.start], -sign, &[all - lower, all]);
     };
-    let mut as_events = vec![[0.0; 2]; rows.len()];
+    let mut pass = |at: usize, sign: f64, survivors: &mut Ranked, events: &Ranked| {
+        count_pairs(at, sign, events);
+        survivors.add(ranks[at - rows.start], sign * as_survivor(at));
+    };
     for step in sets.steps(sets.slots_of(stratum), rows.end) {
         crate::watch::spend(64 * (step.events.end.max(step.censored.end) - step.events.start));
         for at in step.censored.filter(|&at| sets.span(at).last > 0) {
-            count_pairs(at, 1.0, &mut survivors, &events);
+            pass(at, 1.0, &mut survivors, &events);
         }
         for at in step.events.clone() {
-            as_events[at - rows.start] = below(&survivors, ranks[at - rows.start]);
-            events.add(ranks[at - rows.start], sets.weight(at));
+            of_events[at - rows.start] = survivors.placement(ranks[at - rows.start]);
+            events.add(ranks[at - rows.start], as_event(at));
         }
-        step.events.for_each(|at| count_pairs(at, 1.0, &mut survivors, &events));
-        step.entering
-            .iter()
-            .for_each(|&at| count_pairs(at as usize, -1.0, &mut survivors, &events));
+        step.events.for_each(|at| pass(at, 1.0, &mut survivors, &events));
+        step.entering.iter().for_each(|&at| pass(at as usize, -1.0, &mut survivors, &events));
     }
-    for (at, (out, as_event)) in rows.clone().zip(out.iter_mut().zip(as_events)) {
-        let stayed = sets.span(at).last > 0 && sets.span(at).before == 0;
-        let [lower, all] = if stayed { below(&events, ranks[at - rows.start]) } else { [0.0; 2] };
-        *out = [out[0] + as_event[0] + all - lower, out[1] + as_event[1] + all];
-    }
+    let stayed = rows.clone().filter(|&at| sets.span(at).last > 0 && sets.span(at).before == 0);
+    stayed.for_each(|at| count_pairs(at, -1.0, &events));
+    [of_events, of_survivors]
 }
 
 impl Cox {
@@ -62,7 +55,11 @@ impl Cox {
         let mut strata: Vec<_> = parallel::split(&mut pairs, lengths).enumerate().collect();
         parallel::map(strata.chunks_mut(sets.strata().div_ceil(64)), |strata| {
             for (stratum, out) in strata.iter_mut().filter(|(_, out)| !out.is_empty()) {
-                partners(sets, *stratum, &predictor, out);
+                let (own, weight) = (&predictor[sets.rows_of(*stratum)], |at| sets.weight(at));
+                let ranks = ranks(own.len(), |row| own[row]);
+                for found in partners(sets, *stratum, &ranks, weight, weight) {
+                    add_scaled(out.as_flattened_mut(), 1.0, found.as_flattened());
+                }
             }
         });
         let total =

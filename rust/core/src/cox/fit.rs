@@ -3,6 +3,7 @@
 use super::Cox;
 use super::information::Sums;
 use super::moments::RiskSums;
+use super::penalty::{Firth, Penalty};
 use super::running::State;
 use super::ties::SlotWeights;
 use crate::error::require;
@@ -131,9 +132,13 @@ pub trait Likelihood {
         estimable: &[usize],
         options: Options,
     ) -> Result<Maximum> {
-        let objective = |coefficients: &[f64]| match options.firth {
-            true => penalised(|at| self.evaluate(at), coefficients, estimable),
-            false => self.evaluate(coefficients),
+        let firth = Firth { evaluate: |at: &[f64]| self.evaluate(at), columns: estimable };
+        let objective = |coefficients: &[f64]| {
+            let mut evaluation = self.evaluate(coefficients);
+            if options.firth {
+                firth.apply(coefficients, &mut evaluation);
+            }
+            evaluation
         };
         let is_staged = options.may_take_shortcuts() && self.has_rough_route();
         let rough = |coefficients: &[f64]| self.evaluate_roughly(coefficients);
@@ -201,35 +206,4 @@ impl Likelihood for Cox {
     fn warm_start(&self) -> Option<Vec<f64>> {
         super::warm_start::refined(self, &self.subsample()?)
     }
-}
-
-/// Adds Firth's penalty to the log-likelihood and the score, and leaves the information as it is.
-///
-/// The penalty's gradient is a central difference, good to about 1e-9 of a standard error. That
-/// costs two evaluations for each coefficient, and serves every tie method alike.
-fn penalised(
-    evaluate: impl Fn(&[f64]) -> Evaluation,
-    coefficients: &[f64],
-    columns: &[usize],
-) -> Evaluation {
-    let penalty = |evaluation: &Evaluation| {
-        let factor = Cholesky::new(&evaluation.information, columns, 1e-14);
-        if factor.kept().len() == columns.len() {
-            0.5 * factor.log_determinant()
-        } else {
-            f64::NEG_INFINITY
-        }
-    };
-    let mut evaluation = evaluate(coefficients);
-    evaluation.loglik += penalty(&evaluation);
-    for &column in columns.iter().filter(|_| evaluation.loglik.is_finite()) {
-        let step = 5e-5 / evaluation.information[(column, column)].sqrt();
-        let at = |shift: f64| {
-            let mut moved = coefficients.to_vec();
-            moved[column] += shift;
-            penalty(&evaluate(&moved))
-        };
-        evaluation.score[column] += (at(step) - at(-step)) / (2.0 * step);
-    }
-    evaluation
 }

@@ -19,6 +19,8 @@ mod joint;
 mod log_sum_exp;
 mod means;
 mod moments;
+pub mod net;
+mod penalty;
 pub mod predict;
 mod residuals;
 mod retained;
@@ -30,6 +32,7 @@ mod warm_start;
 
 use std::sync::OnceLock;
 
+pub(crate) use concordance::partners;
 pub use covariates::Dummies;
 pub use distributed::{MergedSets, Partition, SecondMoments};
 pub use fit::{Fit, Likelihood, Options};
@@ -148,35 +151,33 @@ impl Cox {
         let factors = at_ticks.map(|weights| parallel::take(weights, self.sets.ticks()));
         let slot_weights =
             SlotWeights { events: factors.as_deref(), ..SlotWeights::plain(self.ties) };
-        let running = || running::State::with_retained(self, coefficients, slot_weights);
-        let with_retained = self.retained.as_ref().and_then(|_| running());
-        if let Some(full) =
-            with_retained.and_then(|own| Sums::of_state(&own).if_accurate(self.size))
-        {
-            return full.leading(self.size);
+        let fast = self.evaluate_quickly(coefficients, slot_weights);
+        fast.unwrap_or_else(|| self.evaluate_surely(coefficients, slot_weights)).leading(self.size)
+    }
+
+    /// `None` where no special route applies, or it would lose too many digits.
+    fn evaluate_quickly(&self, coefficients: &[f64], weights: SlotWeights) -> Option<Evaluation> {
+        if self.ties != self.ties.approximation() {
+            None
+        } else if self.retained.is_some() {
+            let state = running::State::with_retained(self, coefficients, weights)?;
+            Sums::of_state(&state).if_accurate(self.size)
+        } else if self.is_time_varying() {
+            varying::LowRank::new(self, coefficients)?.evaluate(weights)
+        } else if self.sums_by_exit() {
+            self.evaluate_by_exit(coefficients, weights)
+        } else {
+            None
         }
-        let full = match (self.ties, &self.ipcw) {
-            (_, Some(ipcw)) => ipcw.evaluate(self, coefficients, slot_weights),
-            _ if self.is_time_varying() => (self.ties == self.ties.approximation())
-                .then(|| varying::LowRank::new(self, coefficients)?.evaluate(slot_weights))
-                .flatten()
-                .unwrap_or_else(|| self.evaluate_directly(coefficients, slot_weights, |_| true)),
-            (Ties::Discrete | Ties::Marginal, _) => {
-                self.evaluate_exactly(coefficients, slot_weights)
-            }
-            (Ties::Breslow | Ties::Efron, _) => self
-                .sums_by_exit()
-                .then(|| self.evaluate_by_exit(coefficients, slot_weights))
-                .flatten()
-                .unwrap_or_else(|| {
-                    RiskSums::new(self, coefficients, slot_weights).evaluate(
-                        coefficients,
-                        slot_weights,
-                        None,
-                    )
-                }),
-        };
-        full.leading(self.size)
+    }
+
+    fn evaluate_surely(&self, coefficients: &[f64], weights: SlotWeights) -> Evaluation {
+        match (self.ties, &self.ipcw) {
+            (_, Some(ipcw)) => ipcw.evaluate(self, coefficients, weights),
+            _ if self.is_time_varying() => self.evaluate_directly(coefficients, weights, |_| true),
+            (Ties::Discrete | Ties::Marginal, _) => self.evaluate_exactly(coefficients, weights),
+            _ => RiskSums::new(self, coefficients, weights).evaluate(coefficients, weights, None),
+        }
     }
 
     /// `x'b` plus the offset, not centred, in the caller's row order.

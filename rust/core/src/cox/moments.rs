@@ -5,6 +5,7 @@ use super::means::Means;
 use super::ties::SlotWeights;
 use super::{Cox, log_sum_exp, running};
 use crate::newton::Evaluation;
+use crate::parallel;
 
 /// The sums over each risk set at one set of coefficients, which are of every stored column.
 pub enum RiskSums<'a> {
@@ -26,6 +27,29 @@ impl<'a> RiskSums<'a> {
     fn choose(cox: &'a Cox, coefficients: &[f64], running: Option<running::State<'a>>) -> Self {
         let stable = || Self::LogSumExp(log_sum_exp::State::new(cox, coefficients));
         running.map_or_else(stable, Self::Running)
+    }
+
+    pub fn loglik(&self, slot_weights: SlotWeights) -> f64 {
+        match self {
+            Self::Running(state) => state.loglik,
+            Self::LogSumExp(state) => state.evaluate(slot_weights).loglik,
+        }
+    }
+
+    /// The weighted number of events expected at each position.
+    pub fn expected(&self, slot_weights: SlotWeights) -> Vec<f64> {
+        match self {
+            Self::Running(state) => {
+                let mut expected = vec![0.0; state.risk.len()];
+                let outputs =
+                    parallel::blocks(expected.len()).zip(expected.chunks_mut(parallel::BLOCK));
+                parallel::map(outputs, |(rows, out)| state.expected(rows, out));
+                expected
+            }
+            Self::LogSumExp(state) => {
+                state.deviations(slot_weights, |_| 0.0).iter().map(|own| own[0]).collect()
+            }
+        }
     }
 
     pub fn into_means(self) -> Means {

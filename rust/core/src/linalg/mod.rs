@@ -60,6 +60,14 @@ pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
+/// [`dot`] for long vectors.
+pub fn quick_dot(a: &[f64], b: &[f64]) -> f64 {
+    Isa::run(
+        #[inline(always)]
+        |isa| isa.dot(a, b),
+    )
+}
+
 /// `total += scale * values`.
 #[inline(always)]
 pub fn add_scaled(total: &mut [f64], scale: f64, values: &[f64]) {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::censoring::{Lifetime, Observation, Time};
 use super::piecewise::Bands;
 use super::tails::Tails;
-use super::{Distribution, with_distribution};
+use super::{Distribution, Spline, with_distribution};
 use crate::cox::Likelihood;
 use crate::error::{Result, require};
 use crate::linalg::{Cholesky, Gram, Lanes, Matrix, RowMatrix, RowSet, add_scaled};
@@ -89,13 +89,19 @@ impl Parametric {
             gram.add_rows(self.covariates.strided().from(rows.start), &vec![1.0; rows.len()]);
             gram.finish()
         });
-        let columns: Vec<usize> = (usize::from(!intercept)..self.coefficients).collect();
-        Cholesky::new(
-            &crate::linalg::sum_matrices(self.covariates.columns(), pieces),
-            &columns,
-            crate::linalg::REDUNDANT,
-        )
-        .kept()
+        let gram = crate::linalg::sum_matrices(self.covariates.columns(), pieces);
+        // Only columns that have the same function of time can be redundant together.
+        let function = |column: usize| match &self.distribution {
+            Distribution::Spline(spline) => spline.function(column),
+            _ => 0,
+        };
+        let functions = 0..=(0..self.coefficients).map(function).max().unwrap_or(0);
+        let kept = functions.flat_map(|own| {
+            let columns = usize::from(!intercept)..self.coefficients;
+            let columns: Vec<usize> = columns.filter(|&j| j == 0 || function(j) == own).collect();
+            Cholesky::new(&gram, &columns, crate::linalg::REDUNDANT).kept()
+        });
+        kept.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
     }
 
     /// One centred covariate, or after the last the centred offset.
@@ -232,6 +238,60 @@ impl Parametric {
         total
     }
 
+    fn multiples(&self, spline: &Spline, parameters: &[f64], row: usize) -> Vec<f64> {
+        let ((coefficients, own), values) =
+            (parameters.split_at(self.coefficients), self.covariates.row(row));
+        let mut multiples = spline.multiples(values, coefficients, own);
+        multiples[0] += values.get(self.coefficients).unwrap_or(&0.0);
+        multiples
+    }
+
+    /// Each row's jet, beside the derivatives of its three variables by the parameters.
+    fn splined(
+        &self,
+        spline: &Spline,
+        parameters: &[f64],
+        rows: Range<usize>,
+        mut visit: impl FnMut(usize, super::jet::Jet<3>, &mut [Vec<f64>; 3]),
+    ) {
+        let mut bases = [0; 3].map(|_| vec![0.0; spline.size() + 1]);
+        let mut slopes = [0; 3].map(|_| Lanes::new(self.size()).zeros());
+        for row in rows {
+            let multiples = self.multiples(spline, parameters, row);
+            let term = spline.loglik(&multiples, &self.observation(row), &mut bases);
+            for (k, slopes) in
+                slopes.iter_mut().enumerate().filter(|(k, _)| term.gradient[*k] != 0.0)
+            {
+                spline.by_parameters(
+                    &self.covariates.row(row)[..self.coefficients],
+                    &bases[k],
+                    slopes,
+                );
+            }
+            visit(row, term, &mut slopes);
+        }
+    }
+
+    fn sum_spline(&self, parameters: &[f64], rows: Range<usize>, spline: &Spline) -> Evaluation {
+        let lanes = Lanes::new(self.size());
+        let (mut total, mut gram) = (Evaluation::zero(self.size()), Gram::new(self.size()));
+        self.splined(spline, parameters, rows, |row, term, slopes| {
+            let term = term * self.weight(row);
+            // Only the ends of an interval are coupled: 2 a b = a^2 + b^2 - (a - b)^2.
+            let coupling = term.hessian[1][2];
+            total.loglik += term.value;
+            for (k, slopes) in slopes.iter().enumerate().filter(|(k, _)| term.gradient[*k] != 0.0) {
+                add_scaled(&mut total.score, term.gradient[k], slopes);
+                gram.push(lanes, -term.hessian[k][k] - coupling * f64::from(k > 0), slopes);
+            }
+            if let ([_, left, right], true) = (slopes, coupling != 0.0) {
+                add_scaled(left, -1.0, right);
+                gram.push(lanes, coupling, left);
+            }
+        });
+        Evaluation { information: gram.finish(), ..total }
+    }
+
     /// Each row's share of the score, without its weight.
     pub fn score_residuals(&self, parameters: &[f64]) -> RowMatrix {
         let (size, own) = (self.coefficients, &parameters[self.coefficients..]);
@@ -241,10 +301,10 @@ impl Parametric {
             scores.rows_from_mut(0),
             self.tasks().map(|rows| rows.len() * self.size()),
         );
-        parallel::map(self.tasks().zip(outputs), |(rows, out)| {
-            let rows = rows
+        parallel::map(self.tasks().zip(outputs), |(range, out)| {
+            let mut rows = range
                 .clone()
-                .zip(self.predictors(parameters, rows))
+                .zip(self.predictors(parameters, range.clone()))
                 .zip(out.chunks_exact_mut(self.size()));
             with_distribution!(
                 &self.distribution,
@@ -265,7 +325,11 @@ impl Parametric {
                             .zip(gradient)
                             .for_each(|(slopes, slope)| add_scaled(out, slope, slopes));
                     }
-                }
+                },
+                |spline| self.splined(spline, parameters, range, |_, term, slopes| {
+                    let Some((_, out)) = rows.next() else { return };
+                    (0..3).for_each(|k| add_scaled(out, term.gradient[k], &slopes[k]));
+                })
             );
         });
         scores
@@ -303,6 +367,13 @@ impl Parametric {
                         }),
                     };
                     rows.map(of_row).collect()
+                },
+                |spline| {
+                    let of_row = |(row, _): (usize, f64)| {
+                        let multiples = self.multiples(spline, parameters, row);
+                        expected(row, &mut |time| spline.hazard(&multiples, time, true).0)
+                    };
+                    rows.map(of_row).collect()
                 }
             )
         });
@@ -323,7 +394,8 @@ impl Likelihood for Parametric {
                 own,
                 Some(&tails),
                 |lifetime| self.sum_rows(parameters, rows, lifetime),
-                |cuts| { self.sum_bands(parameters, rows, &Bands::new(cuts, own)) }
+                |cuts| { self.sum_bands(parameters, rows, &Bands::new(cuts, own)) },
+                |spline| self.sum_spline(parameters, rows, spline)
             )
         });
         let mut total = Evaluation::zero(self.size());

@@ -10,10 +10,12 @@ mod likelihood;
 mod piecewise;
 mod predict;
 mod quadrature;
+mod spline;
 mod tails;
 
 pub use likelihood::{Outcomes, Parametric};
 pub use predict::{Forecast, Quantity};
+pub use spline::Spline;
 
 use censoring::Time;
 
@@ -32,6 +34,8 @@ pub enum Distribution {
     Gompertz(f64),
     /// With the times at which the rate changes.
     Piecewise(Vec<f64>),
+    /// The own parameters are how far the log cumulative hazard rises from the first knot to each other.
+    Spline(Spline),
 }
 
 impl Distribution {
@@ -41,15 +45,16 @@ impl Distribution {
             Self::Exponential => 0,
             Self::GeneralisedGamma => 2,
             Self::Piecewise(cuts) => cuts.len() + 1,
+            Self::Spline(spline) => spline.size(),
             _ => 1,
         }
     }
 }
 
 /// Evaluates `$body` with `$lifetime` as a function from a linear predictor to its [`censoring::Lifetime`],
-/// or `$piecewise` with the `$cuts`. Any `$tails` must serve these parameters alone.
+/// or `$piecewise` with the `$cuts`, or `$smooth` with the `$spline`. Any `$tails` must serve these parameters alone.
 macro_rules! with_distribution {
-    ($distribution:expr, $own:expr, $tails:expr, |$lifetime:ident| $body:expr, |$cuts:ident| $piecewise:expr) => {{
+    ($distribution:expr, $own:expr, $tails:expr, |$lifetime:ident| $body:expr, |$cuts:ident| $piecewise:expr, |$spline:ident| $smooth:expr) => {{
         use $crate::parametric::{Distribution, Time, distributions::*, jet::Jet};
         macro_rules! accelerated {
             ($size:literal, $log_scale:expr, $standard:expr) => {{
@@ -102,6 +107,7 @@ macro_rules! with_distribution {
                 $body
             }
             Distribution::Piecewise($cuts) => $piecewise,
+            Distribution::Spline($spline) => $smooth,
         }
     }};
 }

@@ -8,7 +8,7 @@ use super::Frailty;
 use crate::cox::moments::RiskSums;
 use crate::cox::ties::SlotWeights;
 use crate::cox::{Cox, running};
-use crate::linalg::{CACHED_ROWS, Isa, add_scaled, prefetch};
+use crate::linalg::{CACHED_ROWS, add_scaled, prefetch, quick_dot};
 use crate::parallel;
 use crate::risk::{Clusters, RiskSets};
 
@@ -39,13 +39,6 @@ pub struct Curvature<'a> {
     /// The inverse of their sum, and the sum over clusters of their product times that.
     inverse: Vec<f64>,
     firmness: f64,
-}
-
-pub fn quick_dot(a: &[f64], b: &[f64]) -> f64 {
-    Isa::run(
-        #[inline(always)]
-        |isa| isa.dot(a, b),
-    )
 }
 
 impl Shared {
@@ -130,25 +123,15 @@ impl<'a> Curvature<'a> {
     ) -> Self {
         let (sets, slot_weights) = (&cox.sets, cox.approximation(factors));
         let sums = RiskSums::new(cox, coefficients, slot_weights);
-        let (expected, squares) = match &sums {
-            RiskSums::Running(state) => {
-                let mut expected = vec![0.0; sets.rows()];
-                let outputs =
-                    parallel::blocks(sets.rows()).zip(expected.chunks_mut(parallel::BLOCK));
-                parallel::map(outputs, |(rows, out)| state.expected(rows, out));
-                let squares = parallel::tabulate(sets.slots(), |slot| {
-                    slot_weights.failures(sets, slot).quick_sums(state.sums[slot]).squares
-                });
-                (expected, squares)
-            }
-            RiskSums::LogSumExp(state) => (
-                state.deviations(slot_weights, |_| 0.0).iter().map(|own| own[0]).collect(),
-                Vec::new(),
-            ),
+        let squares = match &sums {
+            RiskSums::Running(state) => parallel::tabulate(sets.slots(), |slot| {
+                slot_weights.failures(sets, slot).quick_sums(state.sums[slot]).squares
+            }),
+            RiskSums::LogSumExp(_) => Vec::new(),
         };
         let penalty =
             parallel::tabulate(b.len(), |c| shared.copies[c] * nu * shared.frailty.curvature(b[c]));
-        let cluster_expected = shared.sum(expected);
+        let cluster_expected = shared.sum(sums.expected(slot_weights));
         let inverse: Vec<f64> =
             cluster_expected.iter().zip(&penalty).map(|(a, b)| (a + b).recip()).collect();
         let firmness =

@@ -18,11 +18,11 @@ pub use uncertainty::FrailtyTerms;
 use super::ties::SlotWeights;
 use super::{Cox, Likelihood, Options};
 use crate::error::{Result, require};
-use crate::linalg::{Cholesky, Matrix, add_scaled, column};
+use crate::linalg::{Cholesky, Matrix, add_scaled, column, quick_dot as dot};
 use crate::newton::{self, Evaluation, Maximum, Settings};
 use crate::parallel;
 use crate::risk::Clusters;
-use curvature::{Curvature, Shared, quick_dot as dot};
+use curvature::{Curvature, Shared};
 use laplace::Laplace;
 
 /// The distance in the log variance over which the determinant is differenced.

@@ -40,7 +40,7 @@ pub enum Shape {
 pub struct Predicted {
     pub(super) baseline: Arc<Baseline>,
     pub(super) shape: Shape,
-    frailty: Option<(Frailty, f64, f64)>,
+    pub(super) frailty: Option<(Frailty, f64, f64)>,
     pub(super) is_rate: bool,
     /// Each curve's rows, by stratum for a mixture and by time for a path.
     pub(super) members: Groups,

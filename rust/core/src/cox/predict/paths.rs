@@ -4,6 +4,7 @@
 
 use std::ops::Range;
 
+use super::baseline::Errors;
 use super::curves::{Area, Predicted, Shape, Value};
 use crate::linalg::{add_scaled, dot};
 
@@ -41,6 +42,24 @@ impl Predicted {
         [hazard, slope * risk]
     }
 
+    /// A path of one row from two of the baseline's totals. `None` where their difference loses digits.
+    fn by_difference(&self, row: u32, time: f64) -> Option<Value> {
+        let (baseline, slots) = (&*self.baseline, self.leg(row, time));
+        let Some(last) = slots.clone().next_back() else { return Some(Value::START) };
+        let first = baseline.slots_until(self.stratum(row), f64::NEG_INFINITY).start;
+        let (before, end) = (slots.start.max(first + 1) - 1, baseline.cumulative[last]);
+        let share = f64::from(slots.start > first)
+            * (baseline.cumulative[before].log_hazard - end.log_hazard).exp();
+        let centres = baseline.centres.row(last).iter().zip(baseline.centres.row(before));
+        let gradient =
+            self.point(row).iter().zip(centres).map(|(x, (a, b))| x - a - share * (x - b));
+        let variance = end.variance - share * share * baseline.cumulative[before].variance
+            + gradient.map(|own| own * own).sum::<f64>();
+        let whole = (self.predictor(row) + end.log_hazard).exp();
+        (share < 0.999 && whole.is_finite() && variance > 1e-6 * end.variance)
+            .then(|| Value { hazard: whole * (1.0 - share), error: whole * variance.sqrt() })
+    }
+
     pub(super) fn trace_path(
         &self,
         rows: &[u32],
@@ -48,6 +67,24 @@ impl Predicted {
         errors: bool,
         mut visit: impl FnMut(Value),
     ) {
+        let is_plain = !self.is_stepwise() && self.frailty.is_none();
+        let has_totals = !errors || matches!(self.baseline.errors, Errors::ModelBased);
+        let (&[row], true) = (rows, is_plain && has_totals) else {
+            return self.walk_path(rows, times, errors, visit);
+        };
+        let found: Vec<_> = times.iter().map(|&time| self.by_difference(row, time)).collect();
+        let rest: Vec<f64> =
+            times.iter().zip(&found).filter(|own| own.1.is_none()).map(|own| *own.0).collect();
+        let mut walked = Vec::new();
+        self.walk_path(rows, &rest, errors, |value| walked.push(value));
+        let mut walked = walked.into_iter();
+        found.into_iter().filter_map(|own| own.or_else(|| walked.next())).for_each(&mut visit);
+    }
+
+    fn walk_path(&self, rows: &[u32], times: &[f64], errors: bool, mut visit: impl FnMut(Value)) {
+        if times.is_empty() {
+            return;
+        }
         let baseline = &*self.baseline;
         let last = times.iter().copied().fold(f64::NEG_INFINITY, f64::max);
         let (mut hazard, mut gradient) = (0.0, vec![0.0; baseline.dimensions()]);
