@@ -29,7 +29,7 @@ BOTH = pytest.mark.parametrize(
 
 def as_outcome(y):
     """The checks give one column of numbers, whose order then stands for that of the events."""
-    if y is None or np.asarray(y).ndim != 1:
+    if y is None or np.asarray(y).ndim != 1 or np.iscomplexobj(np.asarray(y)):
         return y
     y = np.asarray(y, dtype=float)
     return np.column_stack([np.exp(-np.arcsinh(y)), np.where(np.isfinite(y), 1, np.nan)])
@@ -54,12 +54,16 @@ class Net(OnOneColumn, CoxNetRegressor):
 CANNOT_APPLY = {
     "check_supervised_y_2d": "y is a time and an event, and never a single column",
 }
+UNPENALISED = {
+    f"check_sample_weight_equivalence_on_{kind}_data": "with 30 columns and 15 rows, no maximum is finite"
+    for kind in ("dense", "sparse")
+}
 
 
 @pytest.mark.filterwarnings("ignore::riskset.DataWarning", "ignore::riskset.ConvergenceWarning")
 @parametrize_with_checks(
     [Cox("breslow"), Net(0.5, 0.05, ties="breslow", cv=None)],
-    expected_failed_checks=lambda _: CANNOT_APPLY,
+    expected_failed_checks=lambda own: CANNOT_APPLY | (UNPENALISED if isinstance(own, Cox) else {}),
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

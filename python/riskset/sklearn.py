@@ -21,6 +21,7 @@ from ._types import Floats
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.model_selection import check_cv
     from sklearn.pipeline import Pipeline
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -78,9 +79,20 @@ class _BaseRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _model(self, formula: str, **keywords: Any) -> CoxPH | CoxNet:
         raise NotImplementedError
 
+    def _folds(self, X: Any, y: Any, rows: int) -> dict[str, Any]:
+        return {}
+
     def _table(self, X: Any, reset: bool) -> pd.DataFrame:
         types = np.float64, np.float32
-        values = validate_data(self, X, reset=reset, dtype=types, accept_sparse="csc", order="F")
+        values = validate_data(
+            self,
+            X,
+            reset=reset,
+            dtype=types,
+            accept_sparse="csc",
+            order="F",
+            ensure_min_samples=1 + reset,
+        )
         if hasattr(values, "toarray"):
             check_rows(*values.shape, "A sparse matrix is written out in full. Use fewer columns.")
             values = values.toarray(order="F")
@@ -88,7 +100,7 @@ class _BaseRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _names(self) -> list[str]:
         names = list(getattr(self, "feature_names_in_", ()))
-        if names and {*_OUTCOME, "sample_weight"}.isdisjoint(names):
+        if names and {*_OUTCOME, "sample_weight", "cv_fold"}.isdisjoint(names):
             return names
         return [f"x{k}" for k in range(self.n_features_in_)]
 
@@ -104,6 +116,7 @@ class _BaseRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         left, columns = _outcome(y, sample_weight, len(table))
         check_choice("keep_rows", np.asarray(self.keep_rows).tolist(), (True, False))
         model = self._model(f"{left} ~ .", **_keywords(sample_weight))
+        columns |= self._folds(X, y, len(table))
         fit = model.fit(dict(zip(table.columns, table.to_numpy().T, strict=True)) | columns)
         self.result_: Any = fit if self.keep_rows else without_rows(fit)
         self.coef_ = self.result_.coef.to_numpy()
@@ -193,7 +206,7 @@ class CoxNetRegressor(_BaseRegressor):
     """`CoxNet` on a matrix of numbers, as a scikit-learn estimator.
 
     After fitting, `coef_` has the coefficients at the penalty `alpha_`, and `result_` is the whole
-    `CoxNetFit`. To leave the penalty to a grid search, give one number as `alphas`, with `cv=None`.
+    `CoxNetFit`. For a grid search, give one number as `alphas`, with `cv=None`.
 
     Parameters
     ----------
@@ -211,8 +224,9 @@ class CoxNetRegressor(_BaseRegressor):
         Whether the penalty is on the coefficients of columns scaled to variance 1.
     unpenalized : list of str or int
         The names or positions of the columns that have no penalty.
-    cv : int or None
-        The number of folds. With None, the fit is at the last penalty.
+    cv : int, splitter or None
+        The number of folds, or splits whose test sets hold each row once. With None, the fit is at
+        the last penalty.
     seed : int
         Of the folds.
     keep_rows : bool
@@ -241,7 +255,7 @@ class CoxNetRegressor(_BaseRegressor):
         ties: str = "efron",
         standardize: bool = True,
         unpenalized: Any = (),
-        cv: int | None = 5,
+        cv: Any = 5,
         seed: int = 0,
         keep_rows: bool = True,
     ) -> None:
@@ -263,7 +277,25 @@ class CoxNetRegressor(_BaseRegressor):
             given.get(own, own) for own in np.ravel(np.array(self.unpenalized, object))
         ]
         del options["keep_rows"]
-        return CoxNet(formula, **options, **keywords)
+        return CoxNet(
+            formula, **options | {"cv": "cv_fold" if self._has_splits else self.cv}, **keywords
+        )
+
+    @property
+    def _has_splits(self) -> bool:
+        return not (self.cv is None or np.isscalar(self.cv))
+
+    def _folds(self, X: Any, y: Any, rows: int) -> dict[str, Any]:
+        if not self._has_splits:
+            return {}
+        fold, counts = np.zeros(rows, int), np.zeros(rows, int)
+        for k, (_, test) in enumerate(check_cv(self.cv).split(X, y)):
+            fold[test], counts[test] = k, counts[test] + 1
+        if (counts != 1).any():
+            raise ValueError(
+                "The test sets of `cv` must hold each row once. Use KFold, or a number."
+            )
+        return {"cv_fold": fold}
 
     @property
     def alpha_(self) -> float:

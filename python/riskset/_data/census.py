@@ -25,6 +25,8 @@ class Levels(NamedTuple):
 
     @staticmethod
     def of(design: Design, columns: Sequence[Column]) -> "Levels":
+        if design.is_plain:
+            return Levels(design, {})
         codes = {
             text: lookup
             for recipe, column in zip(design.recipes, columns, strict=False)

@@ -51,6 +51,14 @@ class Design:
     # For each `tt()` factor, its function of time.
     time_functions: Mapping[str, Constant] = field(default_factory=dict)
 
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether each of its columns is one of the table's, as it stands."""
+        return len(self.factors) == len(self.names) == sum(map(len, self.recipes)) and all(
+            type(own) is NumericFactor and own.expression.root is None
+            for own in self.factors.values()
+        )
+
     def is_sound(self) -> bool:
         columns = [j for own in self.terms.values() for j in own]
         return (
@@ -77,6 +85,8 @@ class Design:
     @cached_property
     def hidden_columns(self) -> set[Hashable]:
         """The table's columns that are transformed, or share a column of the design with another."""
+        if self.is_plain:
+            return set()
         sources = map(self.sources, range(len(self.names)))
         used = (own for factor in self.factors.values() for own in factor.expressions)
         changed = (own.columns for own in used if own.labelled_column is None)

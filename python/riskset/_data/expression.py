@@ -3,7 +3,6 @@
 import ast
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import final
 
 from .._errors import FormulaError
@@ -54,13 +53,11 @@ class Expression:
             return written(self.column)
         return self.text if isinstance(self.tree, ast.Call) else f"{{{self.text}}}"
 
-    @cached_property
-    def _bare(self) -> "Bound":
-        return Bound(self.text, (self.column,))
-
     def bind(self, table: Table, scope: Scope) -> "Bound":
         if self.tree is None and self.column in table:
-            return self._bare
+            # Not a cached_property, whose lock would be most of the time for a very wide table.
+            known = vars(self)
+            return known.get("bare") or known.setdefault("bare", Bound(self.text, (self.column,)))
         if self.column is not None and (column := table.find(self.column)) is not None:
             return Bound(str(self.column), (column,))
         if self.tree is None:

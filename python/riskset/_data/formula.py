@@ -52,7 +52,12 @@ class Formula:
 
     @cached_property
     def term_texts(self) -> tuple[tuple[str, ...], ...]:
-        return tuple(tuple(factor.text for factor in term) for term in self.terms)
+        return tuple(
+            [
+                (term[0].text,) if len(term) == 1 else tuple(own.text for own in term)
+                for term in self.terms
+            ]
+        )
 
     def expressions(self) -> Iterator[Expression]:
         single = (self.start, self.stop, self.event, self.cluster)
@@ -98,7 +103,7 @@ def parse_formula(text: str) -> Formula:
 
 def special(factor: Expression) -> str | None:
     """The name of the special function that a factor calls, if any."""
-    name = called(factor.tree)
+    name = None if factor.tree is None else called(factor.tree)
     return name if name in ("strata", "offset", "cluster") else None
 
 
@@ -120,6 +125,9 @@ def _with_terms(formula: Formula, others: tuple[Hashable, ...] | None) -> Formul
     offsets: list[Expression] = []
     clusters: list[Expression] = []
     for term in right.terms:
+        if len(term) == 1 and term[0].tree is None:
+            terms.append(term)
+            continue
         for factor in term:
             if special(factor) == "strata":
                 strata[factor.text] = _arguments(factor)

@@ -1,5 +1,6 @@
 """The one path from a table and a formula to a validated sample."""
 
+import gc
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
@@ -31,7 +32,7 @@ from .follow_up import (
 from .formula import Formula, special
 from .frame import Frame, Omission, Result
 from .grouping import UNGROUPED, group_rows, labels_of, nested_labels
-from .limits import check_rows
+from .limits import FEW_COLUMNS, check_rows
 from .newdata import Coder
 from .other_outcomes import read_counts, read_intervals, with_marks
 from .outcome import Outcome, read_floats
@@ -90,7 +91,16 @@ def read_groups(request: Request, data: Data) -> Sample:
 
 
 def read_regression(request: Request, data: Data) -> tuple[Sample, Covariates]:
-    return Reader(request, data).read_regression()
+    table = data if isinstance(data, Table) else Table(data)
+    # The collector would go through the objects of a very wide formula again and again as they are made.
+    is_paused = request.formula.is_open and len(table.names) > FEW_COLUMNS and gc.isenabled()
+    if is_paused:
+        gc.disable()
+    try:
+        return Reader(request, table).read_regression()
+    finally:
+        if is_paused:
+            gc.enable()
 
 
 class Reader:
@@ -131,6 +141,7 @@ class Reader:
         self.offsets = tuple(map(bind, formula.offsets))
         if formula.is_open:
             used = set(self.used)
+            table.index_names()
             formula = formula.closed(name for name in table.names if name not in used)
         self.formula = formula
         self.factors, self.time_functions = {}, {}

@@ -19,6 +19,7 @@ class Table:
         self._fetch: Callable[[Any], Any]
         self._frame: Any = None
         self._columns: dict[Hashable, pd.Series] = {}
+        self._places: dict[Hashable, int] = {}
         self._spelt: dict[Hashable, Hashable] | None = None
         if isinstance(data, pd.Series) and not pd.api.types.is_integer_dtype(data.index):
             data = pd.DataFrame([data]).infer_objects()
@@ -39,10 +40,15 @@ class Table:
 
     @property
     def names(self) -> list[Any]:
-        return list(self._names)
+        return self._names.tolist() if isinstance(self._names, pd.Index) else list(self._names)
+
+    def index_names(self) -> None:
+        """For a reader of all the columns: a dict finds each much faster than pandas does."""
+        if isinstance(self._names, pd.Index) and self._names.is_unique:
+            self._places = {name: place for place, name in enumerate(self._names.tolist())}
 
     def __contains__(self, name: Hashable) -> bool:
-        return name in self._names
+        return name in self._places or name in self._names
 
     def find(self, name: Hashable) -> Hashable:
         """The column that a formula means by a name, or None. `7` may be the number 7."""
@@ -59,7 +65,7 @@ class Table:
         as a small fit. Without that method, the column is read as a Series after all.
         """
         try:
-            place = self._names.get_loc(name)
+            place = self._places[name] if name in self._places else self._names.get_loc(name)
             return self._frame._get_column_array(place) if isinstance(place, int) else None
         except (AttributeError, KeyError):
             return None

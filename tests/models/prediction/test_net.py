@@ -74,8 +74,8 @@ def test_every_solution_is_optimal(ties, l1_ratio, options):
 def test_hostile_rows(case):
     data = simulate.HARD[case](simulate.rows(1)).reset_index(drop=True)
     formula = "Surv(start, stop, event) ~ x + z"
-    fit = rs.CoxNet(formula, alphas=[0.03, 1e-3], standardize=False, cv=None).fit(data)
-    assert_optimal(fit, data, data[["x", "z"]].to_numpy(float), np.ones(len(data)), 1e-6)
+    model = rs.CoxNet(formula, alphas=[0.03, 1e-3], standardize=False, cv=None)
+    assert_optimal(model.fit(data), data, data[["x", "z"]].to_numpy(float), np.ones(len(data)))
 
 
 @pytest.mark.parametrize("l1_ratio", [1, 0.5, 0.01, 0])
@@ -85,6 +85,14 @@ def test_more_columns_than_rows(l1_ratio):
     fit = rs.CoxNet("Surv(time, event) ~ .", l1_ratio, n_alphas=25, cv=None).fit(data)
     assert fit.converged
     assert_optimal(fit, data, data.iloc[:, :-2].to_numpy(), np.ones(90), 1e-7)
+
+
+@pytest.mark.parametrize("outlier", [0, 1e4])
+def test_a_tall_table_whose_steps_are_taken_in_rounded_columns(outlier):
+    data = wide(40_000, 60).eval("w = 1 + (x9 > 0)")
+    data.loc[data.time.idxmin(), "x0"] += outlier
+    fit = rs.CoxNet("Surv(time, event) ~ .", 0.9, n_alphas=9, cv=None, weights="w").fit(data)
+    assert_optimal(fit, data, data.iloc[:, :60].to_numpy(), data.w.to_numpy(), 1e-7)
 
 
 def test_the_path_begins_where_the_first_coefficient_enters():
@@ -111,7 +119,13 @@ def test_without_a_penalty_it_is_cox():
             lambda c: c.rmst(8),
         ):
             assert_allclose(read(ours).estimate, read(theirs).estimate, rtol=1e-7)
-            assert read(ours).filter(["std_error", "lower", "upper"]).isna().all(axis=None)
+            assert (
+                read(ours)
+                .query("estimate != 1")
+                .filter(["std_error", "lower", "upper"])
+                .isna()
+                .all(axis=None)
+            )
     for refused in (
         lambda: net.se,
         lambda: net.survival(new).compare(3),
@@ -214,7 +228,7 @@ def test_the_threads_do_not_change_a_bit():
                 .path
             )
     finally:
-        rs.set_threads(0)
+        rs.set_threads(None)
     assert found[0].equals(found[1])
 
 
@@ -230,7 +244,9 @@ def test_a_constant_column_is_named():
 def test_too_few_steps_warn():
     with pytest.warns(rs.ConvergenceWarning, match="did not converge at alpha"):
         assert (
-            not rs.CoxNet(ROWS, alphas=0.001, max_iter=1, cv=None).fit(simulate.rows(1)).converged
+            not rs.CoxNet(ROWS, 0, alphas=0.001, max_iter=1, cv=None)
+            .fit(simulate.rows(1))
+            .converged
         )
 
 

@@ -226,7 +226,7 @@ class SharedFrailty(CoxModel):
         FrailtyFit
             The estimates. The model itself stays as it was.
         """
-        sample, covariates = self._read(data)
+        sample, covariates = self._read_regression(data)
         inputs = self._inputs(sample, covariates)
         if _is_truncated(sample):
             warn(

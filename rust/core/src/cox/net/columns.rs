@@ -3,13 +3,17 @@
 use std::array::from_fn;
 use std::ops::Range;
 
-use crate::linalg::{Isa, add_scaled, dot};
+use crate::linalg::{Isa, add_scaled, dot, prefetch};
 use crate::parallel;
 use crate::risk::Rows;
 use crate::table::Column;
 
 /// The numbers that one task reads. Fewer are not worth waking a thread for.
-const TASK: usize = 1 << 19;
+const TASK: usize = 1 << 18;
+/// A column whose rounded copy has larger steps has an outlier, and is never read roughly.
+const COARSEST: f64 = 1e-3;
+/// The vectors that one read of the columns is multiplied by.
+pub const VECTORS: usize = 16;
 /// The largest of a column's rounded values.
 const LEVELS: f64 = 32_000.0;
 
@@ -19,7 +23,9 @@ pub struct Scaling {
     /// The standard deviation, or zero for a column that is constant within every stratum.
     pub scale: f64,
     /// What one unit of the rounded copy stands for.
-    step: f64,
+    pub(super) step: f64,
+    /// The root of the stored column's sum of squares.
+    pub(super) length: f64,
 }
 
 /// Its rows are in the caller's order, so that every fold can use it.
@@ -71,11 +77,6 @@ impl Standardised {
         &self.values[index * self.rows..][..self.rows]
     }
 
-    /// How many columns a task takes, if it reads `reads` numbers for each of theirs.
-    fn columns_for_a_task(&self, reads: usize) -> usize {
-        TASK.div_ceil(reads * self.rows).next_multiple_of(4)
-    }
-
     /// The sum of some columns, each times its coefficient.
     pub fn combine(&self, terms: &[(usize, f64)]) -> Vec<f64> {
         let add = |terms: &[(usize, f64)], rows: Range<usize>, out: &mut [f64]| {
@@ -102,49 +103,120 @@ impl Standardised {
             parallel::map(tasks, |(rows, out)| add(terms, rows, out));
             return total;
         }
-        let parts = parallel::map(terms.chunks(self.columns_for_a_task(1)), |terms| {
-            let mut part = vec![0.0; self.rows];
-            add(terms, 0..self.rows, &mut part);
-            part
-        });
+        let parts =
+            parallel::map(terms.chunks(TASK.div_ceil(self.rows).next_multiple_of(4)), |terms| {
+                let mut part = vec![0.0; self.rows];
+                add(terms, 0..self.rows, &mut part);
+                part
+            });
         parts.iter().for_each(|part| add_scaled(&mut total, 1.0, part));
+        total
+    }
+
+    fn rounded(&self, index: usize) -> &[i16] {
+        &self.rounded[index * self.rows..][..self.rows]
+    }
+
+    /// Whether some columns are too many for the cache, and their rounded copies stand for them well.
+    pub fn may_be_read_roughly(&self, columns: &[usize]) -> bool {
+        columns.len() * self.rows > 1 << 20
+            && columns.iter().all(|&j| self.scalings[j].step < COARSEST)
+    }
+
+    /// [`Self::combine`] of the rounded columns.
+    pub fn combine_rounded(&self, terms: &[(usize, f64)]) -> Vec<f64> {
+        let unit = terms.iter().fold(1e-300, |most: f64, own| most.max(own.1.abs()));
+        parallel::concat(parallel::pieces(self.rows, 4096).map(|rows| (rows.len(), rows)), |rows| {
+            let mut sums = vec![0.0f32; rows.len()];
+            Isa::run(
+                #[inline(always)]
+                |_| {
+                    for some in terms.chunks(4) {
+                        let of = |k: usize| &self.rounded(some[k % some.len()].0)[rows.clone()];
+                        let factor = |k: usize| {
+                            some.get(k)
+                                .map_or(0.0, |&(j, b)| (b / unit * self.scalings[j].step) as f32)
+                        };
+                        let [a, b, c, d] = [factor(0), factor(1), factor(2), factor(3)];
+                        let values = of(0).iter().zip(of(1)).zip(of(2).iter().zip(of(3)));
+                        for (out, ((&w, &x), (&y, &z))) in sums.iter_mut().zip(values) {
+                            *out += (a * f32::from(w) + b * f32::from(x))
+                                + (c * f32::from(y) + d * f32::from(z));
+                        }
+                    }
+                },
+            );
+            sums.into_iter().map(move |sum| unit * f64::from(sum))
+        })
+    }
+
+    /// For each of some columns, `N` sums over the rows. `add(columns, rows, out)` adds a tile's part.
+    fn sums<const N: usize>(
+        &self,
+        columns: &[usize],
+        add: impl Fn(&[usize], Range<usize>, &mut [[f64; N]]) + Sync,
+    ) -> Vec<[f64; N]> {
+        // A tile's part of a vector stays in the cache while its columns go by.
+        let tallest = parallel::BLOCK / N.isqrt();
+        let blocks =
+            self.rows.div_ceil(tallest).next_multiple_of(1 + usize::from(self.rows > tallest));
+        let height = self.rows.div_ceil(blocks);
+        let groups = parallel::pieces(
+            columns.len(),
+            (TASK / N.isqrt()).div_ceil(height).next_multiple_of(4),
+        );
+        let tiles = groups.flat_map(|own| {
+            parallel::pieces(self.rows, height).map(move |rows| (own.clone(), rows))
+        });
+        let parts = parallel::map(tiles, |(own, rows)| {
+            let mut part = vec![[0.0; N]; own.len()];
+            add(&columns[own.clone()], rows, &mut part);
+            (own, part)
+        });
+        let mut total = vec![[0.0; N]; columns.len()];
+        for (own, part) in parts {
+            add_scaled(total[own].as_flattened_mut(), 1.0, part.as_flattened());
+        }
         total
     }
 
     /// The product of each of some columns with `vector`.
     pub fn products(&self, columns: &[usize], vector: &[f64]) -> Vec<f64> {
-        let parts = parallel::map(columns.chunks(self.columns_for_a_task(1)), |columns| {
-            let of_four = |some: &[usize]| {
-                four_products(vector, from_fn(|k| self.column(some[k.min(some.len() - 1)])))
-            };
-            columns.chunks(4).flat_map(of_four).take(columns.len()).collect::<Vec<_>>()
-        });
-        parts.concat()
+        let add = |columns: &[usize], rows: Range<usize>, out: &mut [[f64; 1]]| {
+            for (some, out) in columns.chunks(4).zip(out.as_flattened_mut().chunks_mut(4)) {
+                let four = from_fn(|k| &self.column(some[k % some.len()])[rows.clone()]);
+                add_scaled(out, 1.0, &four_products(&vector[rows.clone()], four));
+            }
+        };
+        self.sums(columns, add).into_flattened()
     }
 
-    /// The same with four vectors at once, which reads the columns once.
-    pub fn cross_products(&self, columns: &[usize], vectors: [&[f64]; 4]) -> Vec<[f64; 4]> {
-        let parts = parallel::map(columns.chunks(self.columns_for_a_task(2)), |columns| {
-            columns.iter().map(|&own| four_products(self.column(own), vectors)).collect::<Vec<_>>()
-        });
-        parts.concat()
+    /// The same with up to [`VECTORS`] at once, which reads the columns once.
+    pub fn cross_products(&self, columns: &[usize], vectors: &[Vec<f64>]) -> Vec<[f64; VECTORS]> {
+        self.sums(columns, |columns, rows, out| {
+            for (&own, out) in columns.iter().zip(out) {
+                for (some, out) in vectors.chunks(4).zip(out.as_chunks_mut().0) {
+                    let four = from_fn(|k| &some[k % some.len()][rows.clone()]);
+                    *out = four_products(&self.column(own)[rows.clone()], four);
+                }
+            }
+        })
     }
 
-    /// For each of some columns, a little more than the size of its product with `vector`.
-    pub fn product_bounds(&self, columns: &[usize], vector: &[f64]) -> Vec<f64> {
-        let length: f64 = vector.iter().map(|value| value.abs()).sum();
+    /// [`Self::products`] of the rounded columns, and how many of their steps those may be off by.
+    pub fn rounded_products(&self, columns: &[usize], vector: &[f64]) -> (Vec<f64>, f64) {
+        let length = vector.iter().map(|value| value.abs()).sum::<f64>().max(1e-300);
         let single: Vec<f32> = vector.iter().map(|value| (value / length) as f32).collect();
-        let size = self.columns_for_a_task(1);
-        let parts = parallel::map(columns.chunks(size), |columns| {
-            let bound = |&own: &usize| {
-                let product =
-                    rounded_product(&self.rounded[own * self.rows..][..self.rows], &single);
-                // Rounding a value costs half a unit, and single precision under a tenth.
-                (product.abs() + 0.6) * self.scalings[own].step * length
-            };
-            columns.iter().map(bound).collect::<Vec<_>>()
+        let found = self.sums(columns, |columns, rows, out| {
+            for (&own, out) in columns.iter().zip(out) {
+                let column = &self.rounded(own)[rows.clone()];
+                *out = [rounded_product(column, &single[rows.clone()])
+                    * self.scalings[own].step
+                    * length];
+            }
         });
-        if length > 0.0 { parts.concat() } else { vec![0.0; columns.len()] }
+        // Rounding a value costs half a step, and single precision under a tenth.
+        (found.into_flattened(), 0.6 * length)
     }
 }
 
@@ -158,7 +230,11 @@ fn standardise(values: &mut [f64], rounded: &mut [i16], shares: &[f64]) -> Scali
                 let distance = (value - first).abs();
                 *range = if distance > *range { distance } else { *range };
             };
-            eights.iter().for_each(|own| (0..8).for_each(|k| widen(&mut ranges[k], &own[k])));
+            for own in eights {
+                for k in 0..8 {
+                    widen(&mut ranges[k], &own[k]);
+                }
+            }
             rest.iter().for_each(|value| widen(&mut ranges[0], value));
             // On this scale, no square can overflow.
             let range = ranges.into_iter().fold(f64::MIN_POSITIVE, f64::max);
@@ -181,7 +257,8 @@ fn standardise(values: &mut [f64], rounded: &mut [i16], shares: &[f64]) -> Scali
                 *rounded = ((*value - mean) * levels + ROUNDER).to_bits() as i16;
                 *value = (*value - mean) * inverse;
             }
-            Scaling { mean: first + mean * range, scale: deviation * range, step: inverse / levels }
+            let (step, length) = (inverse / levels, isa.dot(values, values).sqrt());
+            Scaling { mean: first + mean * range, scale: deviation * range, step, length }
         },
     )
 }
@@ -213,23 +290,34 @@ fn four_products(one: &[f64], four: [&[f64]; 4]) -> [f64; 4] {
     )
 }
 
-/// No sum in single precision has more than 32 terms.
+/// No sum in single precision has more than 36 terms.
 fn rounded_product(column: &[i16], vector: &[f32]) -> f64 {
     Isa::run(
         #[inline(always)]
         |_| {
             let ((groups, rest), (weights, last)) =
                 (column.as_chunks::<32>(), vector.as_chunks::<32>());
-            let mut totals = [0.0f64; 32];
+            let mut total = 0.0;
             for (groups, weights) in groups.chunks(32).zip(weights.chunks(32)) {
                 let mut sums = [0.0f32; 32];
                 for (group, weights) in groups.iter().zip(weights) {
-                    (0..32).for_each(|k| sums[k] += f32::from(group[k]) * weights[k]);
+                    prefetch(group.as_ptr().wrapping_add(1024));
+                    for k in 0..32 {
+                        sums[k] += f32::from(group[k]) * weights[k];
+                    }
                 }
-                (0..32).for_each(|k| totals[k] += f64::from(sums[k]));
+                // Kept apart, so that the compiler vectorises the loop above eight wide.
+                let sums = std::hint::black_box(sums);
+                let mut halves = [0.0f64; 8];
+                for k in 0..8 {
+                    halves[k] = f64::from((sums[k] + sums[k + 8]) + (sums[k + 16] + sums[k + 24]));
+                }
+                total += crate::linalg::total(&halves);
             }
-            let last = rest.iter().zip(last).map(|(&x, &weight)| f64::from(x) * f64::from(weight));
-            crate::linalg::total(&totals) + last.sum::<f64>()
+            for (&x, &weight) in rest.iter().zip(last) {
+                total += f64::from(x) * f64::from(weight);
+            }
+            total
         },
     )
 }

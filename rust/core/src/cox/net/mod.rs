@@ -7,6 +7,7 @@ mod columns;
 mod direction;
 mod likelihood;
 mod preconditioner;
+mod screen;
 mod solver;
 
 pub use columns::{Scaling, Standardised};

@@ -2,9 +2,7 @@
 //! strata. That is near their information, and stays near it for several penalties. So it is kept,
 //! and changed by a sweep of rank one as each column comes or goes.
 
-use std::array::from_fn;
-
-use super::Standardised;
+use super::columns::{Standardised, VECTORS};
 use crate::linalg::{Isa, add_scaled};
 use crate::risk::Rows;
 
@@ -52,7 +50,7 @@ impl Preconditioner {
         leaving.collect::<Vec<_>>().into_iter().for_each(|column| self.remove(column));
         let new: Vec<usize> =
             columns.iter().copied().filter(|&own| self.places[own][0] == ABSENT).collect();
-        new.chunks(4).for_each(|some| self.learn(table, rows, some));
+        new.chunks(VECTORS).for_each(|some| self.learn(table, rows, some));
         for (&column, &ridge) in columns.iter().zip(ridge) {
             if self.places[column][1] == ABSENT {
                 self.add(column, ridge);
@@ -64,7 +62,7 @@ impl Preconditioner {
         let vectors: Vec<_> =
             some.iter().map(|&own| self.weighted(table.column(own), rows)).collect();
         self.known.extend(some);
-        let found = table.cross_products(&self.known, from_fn(|k| &vectors[k % some.len()][..]));
+        let found = table.cross_products(&self.known, &vectors);
         for (k, &column) in some.iter().enumerate() {
             self.places[column][0] = self.products.len();
             self.products.push(found[..=self.products.len()].iter().map(|own| own[k]).collect());

@@ -4,6 +4,7 @@ use super::Net;
 use super::direction::{Free, Secant};
 use super::likelihood::{ByPredictor, Residuals};
 use super::preconditioner::Preconditioner;
+use super::screen::{REFERENCES, Screen};
 use crate::cox::penalty::{ElasticNet, Penalty};
 use crate::linalg::{add_scaled, dot, quick_dot};
 use crate::newton::Evaluation;
@@ -11,12 +12,15 @@ use crate::{Error, Result};
 
 /// The largest penalised score of a solution, for each event and on a standardised column.
 const CONVERGED: f64 = 1e-7;
-/// The same where the table has at most [`CHEAP`] numbers, and on the way to a distant penalty.
-const POLISHED: f64 = 1e-12;
-const PASSING: f64 = 1e-4;
+/// An outlier makes a standardised column's score small, so it is also held to this share of its penalty's slope.
+const OF_PENALTY: f64 = 1e-4;
+/// Multiples of those, for a table of at most [`CHEAP`] numbers, and on the way to a distant penalty.
+const POLISHED: f64 = 1e-5;
+const PASSING: f64 = 1e3;
 const CHEAP: usize = 200_000;
 /// No penalty is less than this share of the one solved before it.
 const LONGEST_STRIDE: f64 = 0.85;
+const ROUGH_STEPS: usize = 20;
 const SECANTS: usize = 12;
 /// Steps beyond so many at one penalty are put down to a stale preconditioner.
 const USUAL_STEPS: usize = 3;
@@ -37,6 +41,9 @@ pub struct Solver<'a> {
     secants: Vec<Vec<(usize, [f64; 2])>>,
     scratch: Vec<[f64; 2]>,
     preconditioner: Preconditioner,
+    screen: Screen,
+    /// Whether steps are followed in the rounded columns, which leaves the predictor and the score a little off.
+    is_rough: bool,
     excess_steps: usize,
     /// The events for each unit of weight.
     unit: f64,
@@ -60,6 +67,8 @@ impl<'a> Solver<'a> {
             is_working: vec![false; size],
             secants: Vec::new(),
             scratch: vec![[0.0; 2]; size],
+            screen: Screen::default(),
+            is_rough: false,
             excess_steps: 0,
             alpha: 0.0,
             net,
@@ -68,7 +77,9 @@ impl<'a> Solver<'a> {
             predictor,
             residuals,
         };
-        solver.take_in((0..size).filter(|&j| solver.factors[j] == 0.0).collect());
+        let unpenalised: Vec<usize> = (0..size).filter(|&j| solver.factors[j] == 0.0).collect();
+        solver.set_scores(&unpenalised);
+        solver.take_in(unpenalised);
         solver.climb(POLISHED);
         let rest = solver.others();
         solver.set_scores(&rest);
@@ -88,11 +99,17 @@ impl<'a> Solver<'a> {
             self.solve(LONGEST_STRIDE * self.alpha, PASSING);
         }
         let is_cheap = self.factors.len() * self.net.table.rows() <= CHEAP;
-        self.solve(alpha, if is_cheap { POLISHED } else { CONVERGED }) <= CONVERGED * self.unit
+        self.solve(alpha, if is_cheap { POLISHED } else { 1.0 }) <= 1.0
     }
 
     fn lasso(&self, column: usize, alpha: f64) -> f64 {
         alpha * self.net.l1_ratio * self.factors[column]
+    }
+
+    /// The largest penalised score that a solution may have, given its penalty's `slope`.
+    fn allowed(&self, slope: f64) -> f64 {
+        let most = CONVERGED * self.unit;
+        if slope > 0.0 { (OF_PENALTY * slope).clamp(1e-6 * most, most) } else { 1e-2 * most }
     }
 
     fn others(&self) -> Vec<usize> {
@@ -105,19 +122,22 @@ impl<'a> Solver<'a> {
         columns.iter().zip(found).for_each(|(&j, score)| self.score[j] = score);
     }
 
+    /// Their scores must be exact.
     fn take_in(&mut self, columns: Vec<usize>) {
-        self.set_scores(&columns);
         columns.iter().for_each(|&j| self.is_working[j] = true);
         self.working.extend(columns);
     }
 
-    /// Returns the largest penalised score that is left.
+    /// Returns what [`Self::climb`] does.
     fn solve(&mut self, alpha: f64, tolerance: f64) -> f64 {
         // The strong rule (Tibshirani and others 2012): a score seldom moves faster than the penalty.
         let threshold = alpha.min(2.0 * alpha - self.alpha);
         self.alpha = alpha;
         let is_strong = |own: &Self, j: usize| own.score[j].abs() >= own.lasso(j, threshold);
-        let strong = self.others().into_iter().filter(|&j| is_strong(self, j)).collect();
+        let mut strong: Vec<usize> =
+            self.others().into_iter().filter(|&j| is_strong(self, j)).collect();
+        self.set_scores(&strong);
+        strong.retain(|&j| is_strong(self, j));
         for j in std::mem::take(&mut self.working) {
             self.is_working[j] = self.coefficients[j] != 0.0 || is_strong(self, j);
             self.working.extend(self.is_working[j].then_some(j));
@@ -125,11 +145,21 @@ impl<'a> Solver<'a> {
         self.take_in(strong);
         loop {
             let (left, mut others) = (self.climb(tolerance), self.others());
-            let bounds = self.net.table.product_bounds(&others, &self.residuals.martingale);
-            others.iter().zip(bounds).for_each(|(&j, bound)| self.score[j] = bound);
             let is_over = |own: &Self, j: usize| {
-                own.score[j].abs() > own.lasso(j, alpha) + tolerance * own.unit
+                let lasso = own.lasso(j, alpha);
+                own.score[j].abs() > lasso + tolerance * own.allowed(lasso)
             };
+            let Net { table, .. } = self.net;
+            for count in [REFERENCES, 1] {
+                let bounds = self.screen.bounds(table, &others, &self.residuals.martingale, count);
+                others.iter().zip(bounds).for_each(|(&j, bound)| self.score[j] = bound);
+                let doubtful = others.iter().filter(|&&j| is_over(self, j)).count();
+                // A column costs four times as much whole as rounded, and a refresh serves later too.
+                if count == 1 || 16 * doubtful <= self.factors.len() {
+                    break;
+                }
+                self.screen.refresh(table, &self.residuals.martingale);
+            }
             others.retain(|&j| is_over(self, j));
             self.set_scores(&others);
             others.retain(|&j| is_over(self, j));
@@ -144,23 +174,34 @@ impl<'a> Solver<'a> {
         self.working.iter().map(|&j| values[j]).collect()
     }
 
-    /// Maximises over the working columns. Returns their largest penalised score.
+    /// Maximises over the working columns. Returns their largest penalised score, over what is allowed.
     fn climb(&mut self, tolerance: f64) -> f64 {
         let ridge = |factor: f64| self.alpha * (1.0 - self.net.l1_ratio) * factor * factor;
         let penalty = ElasticNet {
             lasso: self.working.iter().map(|&j| self.lasso(j, self.alpha)).collect(),
             ridge: self.working.iter().map(|&j| ridge(self.factors[j])).collect(),
         };
-        let mut steps = 0;
+        let (mut steps, mut polishing) = (0, 0);
+        self.is_rough = self.net.table.may_be_read_roughly(&self.working);
         loop {
             let (coefficients, score) =
                 (self.of_working(&self.coefficients), self.of_working(&self.score));
             let mut here =
                 Evaluation { loglik: self.residuals.loglik, score, ..Evaluation::zero(0) };
             penalty.apply(&coefficients, &mut here);
-            let left = here.score.iter().fold(0.0, |most: f64, own| most.max(own.abs()));
-            let most_steps = if left <= CONVERGED * self.unit { 100 } else { usize::MAX };
-            if left <= tolerance * self.unit || steps >= self.net.max_steps.min(most_steps) {
+            let slope =
+                |k: usize| penalty.lasso[k] + penalty.ridge[k] * coefficients[k].abs().max(1.0);
+            let scores =
+                here.score.iter().enumerate().map(|(k, own)| own.abs() / self.allowed(slope(k)));
+            let left = scores.fold(0.0, f64::max);
+            if self.is_rough && (left <= 0.8 * tolerance || steps >= ROUGH_STEPS) {
+                self.make_exact();
+                continue;
+            }
+            // Polishing may be out of reach, where rounding errors are large.
+            polishing += usize::from(left <= 1.0);
+            let is_done = left <= tolerance || steps >= self.net.max_steps || polishing > 30;
+            if is_done && !self.is_rough {
                 return left;
             }
             steps += 1;
@@ -170,10 +211,21 @@ impl<'a> Solver<'a> {
                 let target = self.target(&coefficients, &here.score, &penalty, failures);
                 self.move_towards(&coefficients, &target, &here, &penalty)
             });
-            if !has_moved {
-                return left;
+            match (has_moved, self.is_rough) {
+                (false, false) => return left,
+                (false, true) => self.make_exact(),
+                _ => {}
             }
         }
+    }
+
+    fn make_exact(&mut self) {
+        let terms =
+            self.working.iter().map(|&j| (j, self.coefficients[j])).filter(|own| own.1 != 0.0);
+        self.predictor = self.net.table.combine(&terms.collect::<Vec<_>>());
+        add_scaled(&mut self.predictor, 1.0, self.net.offset.unwrap_or(&[]));
+        (self.residuals, self.is_rough) = (self.likelihood.evaluate(&self.predictor), false);
+        self.set_scores(&self.working.clone());
     }
 
     fn target(
@@ -245,10 +297,11 @@ impl<'a> Solver<'a> {
             return false;
         }
         let terms = self.working.iter().copied().zip(step.iter().copied());
-        let change = self.net.table.combine(&terms.filter(|own| own.1 != 0.0).collect::<Vec<_>>());
-        let farthest = change.iter().fold(0.0, |most: f64, own| most.max(own.abs()));
-        let first = f64::min(1.0, 50.0 / farthest);
-        for length in (0..40).map(|halvings| first * 0.5f64.powi(halvings)) {
+        let (table, terms) = (self.net.table, terms.filter(|own| own.1 != 0.0).collect::<Vec<_>>());
+        let change =
+            if self.is_rough { table.combine_rounded(&terms) } else { table.combine(&terms) };
+        let mut length = 1.0;
+        for _ in 0..60 {
             let (mut predictor, mut at) = (self.predictor.clone(), target.to_vec());
             add_scaled(&mut predictor, length, &change);
             add_scaled(&mut at, length - 1.0, &step);
@@ -264,18 +317,27 @@ impl<'a> Solver<'a> {
                     + length * ridge.sum::<f64>()
             };
             let gain = there.loglik - here.loglik;
-            if gain > noise + 0.1 * length * promised || (gain > -noise && fall() < 1.8 * promised)
+            if gain > noise + 0.1 * length * promised
+                || ((gain > -noise || self.is_rough && promised < 1e-6) && fall() < 1.8 * promised)
             {
-                (self.predictor, self.residuals) = (predictor, residuals);
-                self.arrive(&at);
+                self.predictor = predictor;
+                self.arrive(&at, residuals);
                 return true;
             }
+            length *= if gain > -10.0 * length * promised { 0.5 } else { 0.1 };
         }
         false
     }
 
-    fn arrive(&mut self, coefficients: &[f64]) {
-        let scores = self.net.table.products(&self.working, &self.residuals.martingale);
+    fn arrive(&mut self, coefficients: &[f64], residuals: Residuals) {
+        let mut fall = std::mem::replace(&mut self.residuals, residuals).martingale;
+        let scores = if self.is_rough {
+            add_scaled(&mut fall, -1.0, &self.residuals.martingale);
+            let falls = self.net.table.rounded_products(&self.working, &fall).0;
+            self.working.iter().zip(falls).map(|(&j, fall)| self.score[j] - fall).collect()
+        } else {
+            self.net.table.products(&self.working, &self.residuals.martingale)
+        };
         let moves = self.working.iter().zip(coefficients).zip(scores).map(|((&j, &b), score)| {
             let step = b - std::mem::replace(&mut self.coefficients[j], b);
             (j, [step, std::mem::replace(&mut self.score[j], score) - score])
