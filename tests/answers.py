@@ -55,12 +55,16 @@ def scored(formula, unit, **fixed):
         risks = {
             name: 1 - np.exp(-0.1 * np.outer(np.exp(own), MODELLED)) for name, own in linear.items()
         }
-        return rs.evaluate(formula, data, risks, unit * np.array(MODELLED), **fixed | keywords)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There are gaps|Some subjects enter late")
+            return rs.evaluate(formula, data, risks, unit * np.array(MODELLED), **fixed | keywords)
 
     return evaluate
 
 
 def penalised(formula, *arguments, **fixed):
+    """It has no errors, so `robust` says nothing to it."""
+
     def fit(data, robust=None, **keywords):
         return rs.CoxNet(formula, *arguments, **fixed | keywords).fit(data)
 
@@ -260,7 +264,7 @@ def calls(fit, name):
             for own in first
         ]
     if name in ("effect", "plot_effect"):
-        x = "z" if "tt(" in fit.model.formula else "x"
+        x = "z" if "tt(x" in fit.model.formula else "x"
         return [{"x": x, "reference": 0.5, "at": [-1, 2]}] * ("~ 1" not in fit.model.formula)
     if name == "report" and "times" not in takes:
         return [{}]

@@ -26,6 +26,7 @@ CAUTIONS = pytest.mark.filterwarnings(
     "ignore:.* clusters, and with under 20",
     "ignore:.*change with (the unit of the weights|their unit)",
     "ignore:Some subjects have delayed entry",
+    "ignore:Some subjects enter late",
     "ignore:With delayed entry, pseudo-values",
     "ignore:.*each counts as a subject in this mean",
     "ignore:This is 1 less the incidence",

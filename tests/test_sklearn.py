@@ -108,6 +108,21 @@ def test_inside_other_estimators(estimator, y):
         assert_allclose(auc_scorer(6)(wrapper, X, y), auc_scorer(6)(estimator, X, y), atol=0.03)
 
 
+def test_a_scorer_counts_from_a_landmark():
+    fitted, later = CoxRegressor().fit(X, Y), DATA.query("time > 3").assign(start=3)
+    expected = rs.evaluate("Surv(start, time, event)", later, fitted.result_, 8).table().estimate[0]
+    assert_allclose(
+        brier_scorer(8)(fitted, later[X.columns], later[["start", "time", "event"]]), -expected
+    )
+
+
+def test_unpenalized_columns_by_name_position_or_flag():
+    for given in (["off"], [2], np.arange(4) == 2):
+        assert CoxNetRegressor(alphas=9, cv=None, unpenalized=given).fit(X, Y).coef_.nonzero()[
+            0
+        ].tolist() == [2]
+
+
 def test_the_scorers_serve_a_grid_search():
     scoring = {"c": concordance_scorer, "brier": brier_scorer([4, 8]), "auc": auc_scorer([4, 8])}
     pipeline, grid = (

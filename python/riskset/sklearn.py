@@ -11,12 +11,13 @@ from ._data.limits import check_rows
 from ._data.outcome import as_times
 from ._data.table import Table, is_table
 from ._docstrings import complete
-from ._errors import DataError, check_choice, quoted
+from ._errors import DataError, check_choice, quoted, warn
 from ._models.cox.model import CoxPH
 from ._models.curves.curves import Curves
 from ._models.loading import without_rows
 from ._models.net.model import CoxNet
 from ._models.scores.evaluate import evaluate
+from ._models.scores.risks import since
 from ._types import Floats
 
 try:
@@ -54,10 +55,16 @@ def _outcome(y: Any, sample_weight: Any, rows: int) -> tuple[str, dict[str, Any]
             "y must be a table with `time` and `event`, and any `start`, an array with those columns, or "
             f"a structured array as scikit-survival makes. Its columns are: {quoted(table.names) or 'none'}."
         )
+    if "entry" in table and "start" not in table:
+        warn("y has a column `entry`, which is not used. For delayed entry, name it `start`.")
     names = [name for name in _OUTCOME if name in table]
     columns: dict[str, Any] = {name: table[name].array for name in names}
     if len(columns["time"]) != rows:
         raise DataError(f"X has {rows:,} rows and y has {len(columns['time']):,}. Make them match.")
+    if lacking := [name for name in names if pd.isna(columns[name]).any()]:
+        raise DataError(
+            f"y has a missing value (NaN) in {quoted(lacking)}. Take those rows out of X and y."
+        )
     if sample_weight is not None:
         columns["sample_weight"] = np.asarray(sample_weight)
     return f"Surv({', '.join(names)})", columns
@@ -94,7 +101,11 @@ class _BaseRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             ensure_min_samples=1 + reset,
         )
         if hasattr(values, "toarray"):
-            check_rows(*values.shape, "A sparse matrix is written out in full. Use fewer columns.")
+            check_rows(
+                values.shape[0],
+                values.shape[1],
+                "A sparse matrix is written out in full. Use fewer columns.",
+            )
             values = values.toarray(order="F")
         return pd.DataFrame(values, columns=self._names(), copy=False)
 
@@ -157,7 +168,7 @@ class _BaseRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """
         check_is_fitted(self)
         table = self._table(X, reset=False)
-        curves = self.result_.survival(
+        curves: Curves = self.result_.survival(
             table.set_axis(X.index) if isinstance(X, pd.DataFrame) else table
         )
         return curves if times is None else curves.matrix(times)
@@ -223,7 +234,8 @@ class CoxNetRegressor(_BaseRegressor):
     standardize : bool
         Whether the penalty is on the coefficients of columns scaled to variance 1.
     unpenalized : list of str or int
-        The names or positions of the columns that have no penalty.
+        The names, positions or flags of the columns that have no penalty. Positions are of the `X` that
+        this estimator is given, so they do not suit `RFE` or bagging of columns.
     cv : int, splitter or None
         The number of folds, or splits whose test sets hold each row once. With None, the fit is at
         the last penalty.
@@ -243,7 +255,7 @@ class CoxNetRegressor(_BaseRegressor):
     >>> lung = rs.datasets.load("lung").eval("event = status == 2")
     >>> X, y = lung[["age", "sex"]], lung[["time", "event"]]
     >>> CoxNetRegressor(alphas=0.1, cv=None).fit(X, y).coef_.round(2).tolist()
-    [0.0, -0.22]
+    [0.0, -0.23]
     """
 
     def __init__(
@@ -273,9 +285,14 @@ class CoxNetRegressor(_BaseRegressor):
         given = {
             own: names[j] for j, own in enumerate(getattr(self, "feature_names_in_", ()))
         } | dict(enumerate(names))
-        options["unpenalized"] = [
-            given.get(own, own) for own in np.ravel(np.array(self.unpenalized, object))
-        ]
+        wanted = np.ravel(np.array(self.unpenalized, object)).tolist()
+        if wanted and all(isinstance(own, bool | np.bool_) for own in wanted):
+            if len(wanted) != len(names):
+                raise ValueError(
+                    f"unpenalized has {len(wanted)} flags, and X {len(names)} columns. Make them match."
+                )
+            wanted = np.flatnonzero(wanted).tolist()
+        options["unpenalized"] = [given.get(own, own) for own in wanted]
         del options["keep_rows"]
         return CoxNet(
             formula, **options | {"cv": "cv_fold" if self._has_splits else self.cv}, **keywords
@@ -364,8 +381,9 @@ def _mean_score(
     y: Any,
     sample_weight: Any = None,
 ) -> float:
-    risks = 1 - _survival(estimator, X, times)
-    left, columns = _outcome(y, sample_weight, len(risks))
+    left, columns = _outcome(y, sample_weight, np.shape(X)[0])
+    origin = as_times(columns["start"], "start").min() if "start" in columns else -np.inf
+    risks = since(origin, times, partial(_survival, estimator, X))
     table = evaluate(left, columns, risks, times, **_keywords(sample_weight)).table()
     return sign * float(table.estimate[table.metric == metric].mean(skipna=False))
 

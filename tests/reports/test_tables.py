@@ -30,6 +30,12 @@ def cox(right, data, **keywords):
 @pytest.mark.parametrize("name", FITS)
 def test_every_regression_reports_its_summary(trial, name):
     fit = FITS[name](with_states(trial))
+    if isinstance(fit, rs.CoxNetFit):
+        assert_allclose(fit.report().table().estimate, fit.summary().hazard_ratio)
+        return
+    if isinstance(fit, rs.Evaluation):
+        assert fit.report().table().equals(fit.table())
+        return
     if isinstance(fit, rs.Curves) or not hasattr(fit, "coef"):
         assert hasattr(fit, "report") == isinstance(fit, rs.Curves)
         return

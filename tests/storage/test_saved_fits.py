@@ -25,11 +25,11 @@ KEYWORDS = {
 NEEDS_ROWS = re.compile(
     r"\.(residuals|ph_test|goodness_of_fit|concordance|adjusted_survival|pseudo_values|frailties|dropped"
     r"|plot_residuals|plot_schoenfeld|plot_observed_expected)|predict\(\)|'profile'|'score'"
-    r"|\.(standardize|influence|rates)"
+    r"|\.(standardize|influence|rates|calibration|plot_calibration|plot_roc)"
 )
 # Robust errors that span several times.
 SPANS_TIMES = re.compile(
-    r"id='id'|start_time=3|(newdata|baseline).*rmst|smoothed_hazard|probabilities(?!.*matrix)"
+    r"id='id'|start_time=(3|'so_far')|(newdata|baseline).*rmst|smoothed_hazard|probabilities(?!.*matrix)"
     r"|\.(band|area|compare|select)"
 )
 

@@ -69,7 +69,7 @@ def time_power(call, column):
         return 1
     if re.match("hazard|density", column) and column != "hazard_ratio":
         return -1
-    is_time = bool(re.search(r"rmst|time_in_state|median|quantile|area", call))
+    is_time = bool(re.search(r"rmst|time_in_state|median|quantile|area|\.mean\(", call))
     is_rate = bool(re.search(r"\.((smoothed_)?hazard|while_alive|rates)\(", call))
     return is_value * ("ratio" not in call) * (is_time - is_rate)
 
@@ -91,6 +91,7 @@ CHANGES = {
         split,
         {
             r"n_rows|: rows$|dropped": "they count rows",
+            r"^elastic net": "its penalty is for each row, as glmnet's is",
             r"deviance": "these residuals do not add up",
             r"^wlw: .*: censored$": "it counts the ends of records, as it was released",
         },
@@ -100,6 +101,7 @@ CHANGES = {
         lambda data: data.assign(weight=100 * data.weight),
         {
             f"(at|table|band|tiers)\\(.*{COUNTS}": "they are weighted counts",
+            r"^elastic net: .*(cv_table|plot_cv)": "the deviance moves by a constant",
             r"model_se|model_cov": "they take weights as counts, by definition",
             r"loglik|aic|bic|\.tests\(|profile": "they cannot be made invariant, and warn",
         },
@@ -107,7 +109,8 @@ CHANGES = {
     "unit of time": Change(
         lambda data: data.assign(start=data.start * UNIT, stop=data.stop * UNIT),
         {
-            r"^(aft|piecewise|gompertz): \.(loglik|aic|bic|baseline_param)": "densities have a unit",
+            r"^spline.*: \.knots": "they are times",
+            r"^(aft|piecewise|gompertz|spline.*): \.(loglik|aic|bic|baseline_param)": "densities have a unit",
             r"^aft: \.(coef|summary|predict|contrast|wald_test)": "the intercept is a log time",
             r"^negative binomial: \.(coef|summary|predict|contrast|wald_test)": "the intercept is a log rate",
             r"^(negative binomial|joint frailty): \.(cuts|baseline_param)": "they are times and rates",

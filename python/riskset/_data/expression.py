@@ -56,7 +56,7 @@ class Expression:
     def bind(self, table: Table, scope: Scope) -> "Bound":
         if self.tree is None and self.column in table:
             # Not a cached_property, whose lock would be most of the time for a very wide table.
-            known = vars(self)
+            known: dict[str, Bound] = vars(self)
             return known.get("bare") or known.setdefault("bare", Bound(self.text, (self.column,)))
         if self.column is not None and (column := table.find(self.column)) is not None:
             return Bound(str(self.column), (column,))

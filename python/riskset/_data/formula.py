@@ -121,7 +121,8 @@ def _arguments(factor: Expression) -> tuple[Expression, ...]:
 
 
 def _with_terms(formula: Formula, others: tuple[Hashable, ...] | None) -> Formula:
-    right, terms, strata = read_right_side(formula.right, others), [], {}
+    right, strata = read_right_side(formula.right, others), {}
+    terms: list[Term] = []
     offsets: list[Expression] = []
     clusters: list[Expression] = []
     for term in right.terms:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from .. import _core
 from .._errors import DataError, listing, warn
 from .._types import Codes, Data, Floats
-from .columns import Labels, holds_numbers, labels, normalised
+from .columns import Labels, labels, normalised
 from .design import Column, Design
 from .expression import Bound
 from .frame import Frame, LeaveOut, Result
@@ -136,11 +136,6 @@ class ScoreCoder(Coder):
         return replace(new, columns=[[(linear, None)]])
 
 
-def names_column(start_time: Any) -> TypeGuard[str]:
-    """Text that is a number stands for that number."""
-    return isinstance(start_time, str) and not holds_numbers(normalised(pd.Series([start_time])))
-
-
 def start_of_each(data: Data, name: str, id: Hashable, subjects: pd.Index) -> Floats:
     codes = subjects.get_indexer(pd.Index(normalised(Table(data)[id], id)))
     by_subject = pd.Series(read_start_times(data, name)).groupby(codes)
@@ -148,7 +143,7 @@ def start_of_each(data: Data, name: str, id: Hashable, subjects: pd.Index) -> Fl
         raise DataError(
             f"`{name}` changes within `{id}` {listing(subjects[differs])}. Give each path one start."
         )
-    return by_subject.first().to_numpy()
+    return by_subject.first().to_numpy(np.float64)
 
 
 def read_start_times(data: Data, name: str) -> Floats:

@@ -1,7 +1,7 @@
 """Times, events and weights, checked and turned into the rows that Rust takes."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -294,7 +294,17 @@ def as_times(times: Any, name: str = "times") -> Floats:
     return values.astype(np.float64)
 
 
+def names_column(start_time: Any) -> TypeGuard[str]:
+    """Text that is a number stands for that number."""
+    return isinstance(start_time, str) and not holds_numbers(normalised(pd.Series([start_time])))
+
+
 def as_time(time: Any, name: str) -> float:
+    if name == "start_time" and (np.ndim(time) or names_column(time)):
+        raise ValueError(
+            f"start_time must be one finite number or duration here, not {time!r:.60}. For a time for each "
+            "row, a fit's survival(newdata) takes the name of a column."
+        )
     if np.ndim(time) != 0 or not np.isfinite(value := as_times(time, name)[0]):
         raise ValueError(f"{name} must be one finite number or duration, not {time!r}.")
     return float(value)

@@ -35,6 +35,10 @@ def tt_parts(factor: Expression) -> tuple[Expression, ast.expr] | None:
 
 
 def bind_function(tree: ast.expr, table: Table, scope: Scope) -> Bound:
+    if unparse(tree) == SPLINE and SPLINE not in scope:
+        raise FormulaError(
+            'tt(x, spline) is for ParametricPH(formula, "spline"). Here, give a function such as log.'
+        )
     root = build(tree, table, scope, is_function=True)
     return Bound(unparse(tree), columns_in(root), root)
 

@@ -19,7 +19,7 @@ from .._data.read import Covariates, refuse_regression_terms
 from .._data.request import Request
 from .._data.sample import Sample
 from .._data.table import Table, is_table
-from .._errors import FormulaError, check_choice, check_fraction, is_number
+from .._errors import FormulaError, check_choice, check_fraction, is_number, quoted, warn
 from .._progress import track_methods
 from .._types import Data
 
@@ -171,6 +171,12 @@ class Model:
                 column in table for column in (value if isinstance(value, list) else [value])
             )
         }
+        if lost := [
+            given[own] for own in ("freq", "weights") if own in absent and given[own] is not None
+        ]:
+            warn(
+                f"The new rows have no {quoted(lost)}, so each counts once. Add that to weight them."
+            )
         other = copy.copy(self)
         other._ask(formula=formula, robust=True, marks=None, fold=None, **absent)
         return other._read_regression(table.beside(name, scores.to_numpy()))

@@ -43,7 +43,7 @@ def plot_path(path: pd.DataFrame, alpha: float, ax: Any) -> "Axes":
     used = np.flatnonzero(values.any(axis=0))
     used = used[np.lexsort((-np.abs(values[-1, used]), (values[:, used] != 0).argmax(axis=0)))]
     named, rest = np.split(used, [len(canvas.COLOURS) - 1])
-    marker = "o" if len(alphas) == 1 else ""
+    marker = "o" if np.count_nonzero(alphas) == 1 else ""
     if len(rest):
         axes.plot(alphas, values[:, rest[:_MOST_LINES]], color="0.7", linewidth=0.5, marker=marker)
     for j in named:

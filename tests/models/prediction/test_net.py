@@ -104,6 +104,7 @@ def test_the_path_begins_where_the_first_coefficient_enters():
     assert_allclose(fit.path.index[-1] / fit.path.index[0], 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:tau is past the last follow-up")
 def test_without_a_penalty_it_is_cox():
     data, new = simulate.rows(4), simulate.rows(5, 4)
     net, cox = rs.CoxNet(ROWS, alphas=0, cv=None).fit(data), rs.CoxPH(ROWS).fit(data)
@@ -239,6 +240,13 @@ def test_a_constant_column_is_named():
     assert_allclose(
         fit.path, rs.CoxNet(ROWS, 0.5, cv=None).fit(data).path.assign(a=0, b=0), atol=1e-10
     )
+
+
+def test_an_id_among_the_covariates_is_named():
+    with pytest.warns(rs.DataWarning, match="`name` has 60 levels in 60 rows"):
+        rs.CoxNet("Surv(time, event) ~ .", alphas=0.2).fit(
+            wide(60, 5).assign(name=list(map("p{}".format, range(60))))
+        )
 
 
 def test_too_few_steps_warn():

@@ -221,6 +221,8 @@ def test_tables_are_matched_by_label_and_time():
         (lambda r: r, {"times": 5}, "need one column for the time 5"),
         (lambda r: r.to_numpy()[1:], {"times": TIMES}, "69 rows and the data 70"),
         (lambda r: r.sort_index().set_axis(pd.RangeIndex(70)), {}, "same labels in another order"),
+        (lambda r: r.set_axis(pd.RangeIndex(3, 9, 5), axis=1), {"times": TIMES}, "need one column"),
+        (lambda r: r.set_axis(r.index + 1), {}, "have no row for the data's row 0"),
         (lambda r: r, {"cause": 7}, "has the cause 7"),
     ],
 )
@@ -243,6 +245,17 @@ def test_doubts():
             data,
             rs.CoxPH("Surv(length, status == 1) ~ x").fit(data),
             cause=1,
+        )
+    with pytest.warns(rs.DataWarning, match="the outcome has none"):
+        rs.evaluate(
+            "Surv(length, status == 1)", data, rs.FineGray("Surv(length, status) ~ x", 1).fit(data)
+        )
+    with pytest.warns(rs.DataWarning, match="behind the fit ends at 5"):
+        rs.evaluate(
+            "Surv(length, event)",
+            data,
+            rs.CoxPH("Surv(length, event) ~ x").fit(data.query("length <= 5")),
+            9,
         )
     with pytest.raises(rs.DataError, match="shares of the population"):
         rs.evaluate("Surv(start, stop, event) ~ z", data, risks_of(data))
@@ -276,4 +289,5 @@ def test_concordance_on_other_rows_keeps_the_fitted_coding():
     direct = rs.CoxPH("Surv(length, event) ~ offset(linear)").fit(
         other.assign(linear=fit.predict(other))
     )
-    assert_allclose(list(fit.concordance(other)), list(direct.concordance()))
+    with pytest.warns(rs.DataWarning, match="no `w`, so each counts once"):
+        assert_allclose(list(fit.concordance(other)), list(direct.concordance()))

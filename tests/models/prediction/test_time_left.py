@@ -66,7 +66,7 @@ def test_a_start_past_the_follow_up_is_nan():
     with pytest.warns(rs.DataWarning, match="after the last follow-up for `row` 'd'"):
         curves = fit.survival(NEW.assign(so_far=[0, 1, 2, 1e3]), start_time="so_far")
     assert curves.matrix(9)[9].isna().tolist() == [False, False, False, True]
-    with pytest.raises(ValueError, match="must be a number here"):
+    with pytest.raises(ValueError, match="number or duration here"):
         fit.baseline(start_time="so_far")
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..._backends.memory.cox import CoxColumns, Inputs
@@ -13,9 +14,7 @@ from ..._results import Estimate, critical_z
 from ..._types import Data, Floats
 
 
-def of_columns(
-    sample: Sample, columns: CoxColumns, coef: Floats | list[float], conf_level: float
-) -> Estimate:
+def of_columns(sample: Sample, columns: CoxColumns, coef: Floats, conf_level: float) -> Estimate:
     estimate, std_error = columns.core.concordance(coef, sample.clusters)
     if math.isnan(estimate):
         warn("No row outlasts an event within its stratum, so concordance is NaN.")
@@ -27,7 +26,7 @@ def of_columns(
 def of_scores(sample: Sample, scores: Column | None, conf_level: float) -> Estimate:
     """A higher score should mean an earlier event."""
     return of_columns(
-        sample, CoxColumns(Inputs(sample.rows, [], scores, "breslow")), [], conf_level
+        sample, CoxColumns(Inputs(sample.rows, [], scores, "breslow")), np.empty(0), conf_level
     )
 
 

@@ -13,8 +13,8 @@ from ..._backends.aggregated import AggregatedCohort
 from ..._backends.interface import Cohort
 from ..._data.grouping import Keys
 from ..._data.limits import check_memory
-from ..._data.newdata import Coder, names_column, read_start_times, start_of_each
-from ..._data.outcome import as_time, snapped
+from ..._data.newdata import Coder, read_start_times, start_of_each
+from ..._data.outcome import as_time, names_column, snapped
 from ..._data.risk_table import FollowUp
 from ..._data.sample import Sample
 from ..._errors import DataError, check_choice, listing, show, warn
@@ -133,10 +133,8 @@ class Predictor:
         projected: Floats | None = None,
     ) -> "CoxCurves":
         if self.column is not None and subjects.intervals is None:
-            raise ValueError(
-                f"start_time must be a number here, not {self.column!r}. Only survival(newdata) takes "
-                "a column of them."
-            )
+            # These curves are of no new rows, so this refuses the column.
+            as_time(self.column, "start_time")
         if (kept := self._followed(subjects)) is not None:
             subjects, projected = (
                 subjects.take(kept),

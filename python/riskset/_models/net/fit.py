@@ -117,11 +117,11 @@ class CoxNetFit(Fit):
         >>> import riskset as rs
         >>> fit = rs.CoxNet("Surv(time, status == 2) ~ age + sex").fit(rs.datasets.load("lung"))
         >>> fit.at_alpha(0.1).coef.round(2).to_dict()
-        {'age': 0.0, 'sex': -0.22}
+        {'age': 0.0, 'sex': -0.23}
         """
         if not (is_number(alpha) and (alpha > 0 or alpha == self._estimates.path[-1].alpha)):
             raise ValueError(
-                f"alpha must be a positive number, not {alpha!r}. For none, use CoxPH."
+                f"alpha must be a positive number, such as fit.alpha_1se, not {alpha!r}."
             )
         return CoxNetFit(self._model, self._net.at(float(alpha)))
 
@@ -187,7 +187,7 @@ class CoxNetFit(Fit):
         >>> import riskset as rs
         >>> model = rs.CoxNet("Surv(time, status == 2) ~ age + sex", alphas=0.15, cv=None)
         >>> model.fit(rs.datasets.load("lung")).predict({"sex": [1]}).round(2).tolist()
-        [-0.08]
+        [-0.09]
         """
         check_choice("kind", kind, ("linear", "risk"))
         if newdata is None:

@@ -26,7 +26,7 @@ from ..._errors import (
 )
 from ..._inference.baseline import METHODS, Hazards
 from ..._inference.influence import Linearised
-from ..._inference.source import Areas, Scale, Steps
+from ..._inference.source import Areas, Scale, Source, Steps
 from ..._inference.wald import Coefficients
 from ..._types import Codes, Floats
 from ..cox.fitted import CoxEstimates, FittedCox
@@ -171,9 +171,9 @@ class FittedNet:
 @dataclass(frozen=True, eq=False)
 class CurvesWithoutErrors(CoxCurves):
     @staticmethod
-    def of(curves: CoxCurves) -> "CurvesWithoutErrors":
+    def of(curves: CoxCurves) -> Source:
         fields = {own.name: getattr(curves, own.name) for own in dataclasses.fields(curves)}
-        return CurvesWithoutErrors(**fields | {"wants_errors": False})
+        return CurvesWithoutErrors(**fields).without_errors()
 
     def fresh_steps(self) -> Steps:
         steps = super().fresh_steps()
@@ -184,7 +184,9 @@ class CurvesWithoutErrors(CoxCurves):
         return estimate, np.full(len(estimate), np.nan)
 
     def first_times(self, level: float) -> Floats:
-        return super().first_times(level) * np.array([[1], [np.nan], [np.nan]])
+        times = super().first_times(level)
+        times[1:] = np.nan
+        return times
 
     def known_areas(self, tau: float, scale: Scale, reference: int | None) -> Areas | None:
         found = super().known_areas(tau, scale, reference)

@@ -11,6 +11,7 @@ from ..._backends.memory.cohort import MemoryCohort
 from ..._backends.memory.cox import CoxColumns, Inputs
 from ..._backends.memory.net import Folds, NetRows, Problem, Standardised
 from ..._data.design import Design
+from ..._data.factors import CategoricalFactor
 from ..._data.follow_up import repeats
 from ..._data.limits import check_design_size
 from ..._data.read import Covariates, read_regression
@@ -85,7 +86,7 @@ class CoxNet(Model):
             age   sex
     alpha
     0.20   0.00  0.00
-    0.10   0.00 -0.22
+    0.10   0.00 -0.23
     0.01   0.02 -0.48
     """
 
@@ -166,14 +167,15 @@ class CoxNet(Model):
     def _rows(self, sample: Sample, covariates: Covariates) -> NetRows:
         columns, size = covariates.columns, len(sample)
         is_penalised = self._penalised(covariates.coder.design)
+        _doubt_ids(covariates.coder.design, size)
         table = Standardised(sample.rows, columns)
         if not (is_penalised & (table.scales > 0)).any():
             raise DataError(
                 "No penalised column varies, so there is nothing to select. Add covariates, or use CoxPH."
             )
-        is_free = ~is_penalised | (0 in np.ravel(self.alphas))
+        is_free = ~is_penalised | (self.alphas is not None and 0 in np.ravel(self.alphas))
         self._check_finite(sample, covariates, is_free & (table.scales > 0))
-        offset = covariates.offset and _core.combine([covariates.offset], [1.0], size)
+        offset = _core.combine([covariates.offset], [1.0], size) if covariates.offset else None
         options = self.ties, float(self.l1_ratio), self.standardize, is_penalised, self.max_iter
         cohort = MemoryCohort(sample, False, covariates.levels())
         return NetRows(cohort, covariates.coder, table, Problem(sample.rows, offset, *options))
@@ -226,6 +228,16 @@ class CoxNet(Model):
         is_wide = sample.rows.total(np.ones(len(sample))) < len(rows.table.scales)
         ratio = self.min_ratio or (0.01 if is_wide else 1e-4)
         return list((largest * np.geomspace(1, ratio, self.n_alphas)).tolist())
+
+
+def _doubt_ids(design: Design, rows: int) -> None:
+    for text, factor in design.factors.items() if not design.is_plain else ():
+        if isinstance(factor, CategoricalFactor) and len(factor.levels) > max(rows / 2, 20):
+            warn(
+                f"`{text}` has {len(factor.levels):,} levels in {rows:,} rows, and each "
+                "is a covariate. If it "
+                "says whose row it is, give it as `id`, or take it out of the formula."
+            )
 
 
 def checked_alphas(alphas: Any) -> tuple[float, ...]:

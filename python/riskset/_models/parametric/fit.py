@@ -9,8 +9,8 @@ import pandas as pd
 from ... import _core
 from ..._data.design import columns_on_rows
 from ..._data.grouping import Grouping, Keys
-from ..._data.newdata import names_column, read_start_times
-from ..._data.outcome import as_time
+from ..._data.newdata import read_start_times
+from ..._data.outcome import as_time, names_column
 from ..._data.sample import Placement
 from ..._errors import DataWarning, check_choice, name_rows, overflow_allowed, warn
 from ..._inference.baseline import Estimates

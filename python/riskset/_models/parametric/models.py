@@ -197,7 +197,7 @@ class ParametricModel(Model):
             kind = VaryingSplineFit if functions else SplineFit
             predicted = estimates.predicted(columns, len(sample) if functions else 1, 0.0)
             if wrong := np.count_nonzero(~np.isnan(times := predicted.core.negative_hazards())):
-                whose = f" in {counted(wrong, 'row')}" * bool(functions)
+                whose = f" in {counted(int(wrong), 'row')}" * bool(functions)
                 estimates = replace(estimates, doubt=spline.negative_hazard(times, whose))
         return announced(kind(self, FittedParametric(self, cohort, estimates, rows)))
 

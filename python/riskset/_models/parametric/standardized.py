@@ -10,8 +10,8 @@ import numpy as np
 from ... import _core
 from ..._data.held import Held, settings
 from ..._inference.influence import Points
-from ..._inference.members import interpolated
-from ..._inference.operators import Linear, beside, diagonal, matrix
+from ..._inference.members import Members, interpolated
+from ..._inference.operators import Linear, beside, matrix
 from ..._inference.standardized import (
     Population,
     Standardized,
@@ -19,7 +19,7 @@ from ..._inference.standardized import (
     doubt_redundant,
     member_blocks,
 )
-from ..._types import Flags, Floats
+from ..._types import Array, Flags, Floats
 from .curves import Forecasts
 from .fitted import FittedParametric, ParametricEstimates
 
@@ -29,8 +29,9 @@ class Mixture(NamedTuple):
 
     forecasts: Forecasts
     weight: Floats
-    # Of the intercept and the centred covariates. With tt() the members are the subjects, and need none.
-    means: Floats | None
+    # Of the intercept and the centred covariates, and the function of time of each.
+    means: Floats
+    functions: Array
 
     def gradients(self, quantity: str, times: Floats) -> tuple[Floats, Floats]:
         """By time and member: the values, and its derivatives by the predictor and the distribution's own."""
@@ -60,9 +61,16 @@ class MeanParametric(Standardized):
     def _gradient(self, curve: int, times: Floats) -> Floats:
         own = self.mixtures[curve]
         slopes = own.gradients(self.quantity, times)[1] * own.weight[:, None]
-        if own.means is None:
-            return np.asarray(slopes.sum(axis=1))
-        return np.column_stack([slopes[:, :, 0] @ own.means, slopes[:, :, 1:].sum(axis=1)])
+        # The slopes end with one for each function of time after the first, or are the distribution's own.
+        count = self.influence.shape[1] - own.means.shape[1]
+        by_function = np.concatenate(
+            [slopes[:, :, :1], slopes[:, :, slopes.shape[2] - count :]], axis=2
+        )
+        gradient = np.empty((len(times), own.means.shape[1]))
+        for function in np.unique(own.functions):
+            is_own = own.functions == function
+            gradient[:, is_own] = by_function[:, :, function] @ own.means[:, is_own]
+        return np.column_stack([gradient, by_function[:, :, 1:].sum(axis=1)])
 
     def estimates(self, times: Floats) -> Floats:
         points = Points.grid(np.arange(len(self.keys)), times)
@@ -133,32 +141,43 @@ def _scale(own: ParametricEstimates) -> float:
     return float(np.exp(log_scale) / max(steepness, 1))
 
 
+def _members(
+    own: ParametricEstimates, centred: Floats, functions: Array
+) -> tuple[Members, Forecasts]:
+    """Subjects whose tt() terms agree differ in one number, over which their curves are interpolated."""
+    values, varying = own.coefficients.values, np.unique(functions)[1:]
+    covariates, offset = np.hsplit(centred, [own.size + 1])
+    linear, *multiples = (
+        covariates @ (values[: own.size + 1] * (functions == k)) for k in (0, *varying)
+    )
+    group = (
+        np.unique(multiples, axis=1, return_inverse=True)[1].ravel() if multiples else 0 * linear
+    )
+    members = interpolated(linear - values[0] + offset.sum(axis=1), group, _scale(own))
+    parameters = np.concatenate([values[:1], np.ones(len(varying)), values[own.own]])
+    columns = [
+        [(part, None)] for part in (*(of[members.subject] for of in multiples), members.predictor)
+    ]
+    model = own.distribution, own.constants, varying.tolist(), 1 + len(varying)
+    estimates, size = (parameters, np.zeros((len(parameters),) * 2)), len(members.predictor)
+    return members, Forecasts(model, estimates, size, np.zeros(1), columns, [0.0] * len(columns))
+
+
 def standardized(whole: FittedParametric, by: Any, conf_type: str) -> MeanParametric:
     (sample, influence), own = whole.influence(what := "A standardised curve"), whole.estimates
-    rows, values = whole.rows(what), own.coefficients.values
+    rows = whole.rows(what)
     held = Held(own.coder, rows.held.raw_column, len(own.centres), rows.retained, None)
     keys, population = settings([held], by), Population.of(sample, whole.model)
     doubt_redundant(own.coefficients, keys)
-    size, model = len(population.rows), (own.distribution, own.constants, (), 1)
-    shape = np.delete(values, np.s_[1 : own.size + 1])
+    size, functions = len(population.rows), np.array([0, *(own.functions or [0] * own.size)])
     mixtures, shares = [], []
     for columns, _ in held.recoded(population.rows, keys):
-        if own.functions:
-            mixtures.append(Mixture(own.predicted(columns, size, 0.0), population.weight, None))
-            shares.append(diagonal(np.ones(size)))
-            continue
         centred = np.ones((size, 1 + held.width))
         for j, (column, centre) in enumerate(zip(columns, own.centres, strict=True)):
             centred[:, j + 1] = _core.combine([column], [1.0], size) - centre
-        linear = centred[:, 1 : own.size + 1] @ values[1 : own.size + 1] + centred[
-            :, own.size + 1 :
-        ].sum(axis=1)
-        members = interpolated(linear, np.zeros(size), _scale(own))
-        estimates, offset = (shape, np.zeros((len(shape),) * 2)), [[(members.predictor, None)]]
-        forecasts = Forecasts(model, estimates, len(members.predictor), np.zeros(1), offset, [0.0])
-        mixtures.append(
-            Mixture(forecasts, *members.means(population.weight, centred[:, : own.size + 1]))
-        )
+        members, forecasts = _members(own, centred, functions)
+        weight, means = members.means(population.weight, centred[:, : own.size + 1])
+        mixtures.append(Mixture(forecasts, weight, means, functions))
         shares.append(members.shares)
     shared = conf_type, whole.model.conf_level, own.times, 0.0
     ends, sampling = np.full(len(keys), own.times[-1]), population.sampling(shares)

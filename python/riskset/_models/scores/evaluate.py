@@ -55,7 +55,7 @@ class Evaluate(Model):
         )
         names = {name: f" of {show(name)}" * (len(models) > 1) for name in models}
         risks = [
-            predicted.of_fit(own, data, self.cause, subjects.origin, times, names[name])
+            predicted.of_fit(own, data, self.cause, subjects, times, names[name])
             if isinstance(own, Fit)
             else predicted.of_table(own, table, self.id, times, names[name])
             for name, own in models.items()
@@ -169,7 +169,7 @@ def _times(times: Any, models: Mapping[Any, Any]) -> Floats | None:
         return None
     found = as_times(times)
     if not (len(found) and np.isfinite(found).all() and len(np.unique(found)) == len(found)):
-        raise ValueError(f"times must be finite and all different, not {listing(found)}.")
+        raise ValueError(f"times must be one or more different, finite numbers, not {times!r}.")
     return found
 
 

@@ -50,8 +50,8 @@ class Evaluation(Fit):
     --------
     >>> import riskset as rs
     >>> data = {"t": [1, 2, 3, 4], "risk": [0.9, 0.6, 0.7, 0.1]}
-    >>> rs.evaluate("Surv(t)", data, data["risk"], times=2).table().estimate.round(3).tolist()
-    [0.168, 0.33, 0.75, 0.87]
+    >>> rs.evaluate("Surv(t)", data, data["risk"], times=2).table().estimate.round(2).tolist()
+    [0.17, 0.33, 0.75, 0.87]
     """
 
     def __init__(

@@ -1,6 +1,6 @@
 """Predicted risks, from a fit or a table, as a row for each row of the data and a column for each time."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..multistate.competing import FineGrayFit
 from ..multistate.cox_fit import MultiStateCoxFit
 from ..recurrent.frailty import FrailtyFit
 from ..result import Fit
+from .outcomes import Subjects
 
 _ONE_LESS = "For the risk of the event, give 1 - survival, or curves.failure().matrix(times)."
 
@@ -24,6 +25,10 @@ def as_table(risks: Any) -> Any:
     """A fit stays as it is. Another library's table becomes pandas's."""
     if isinstance(risks, Model):
         raise TypeError("risks is a model, which holds no results. Give what its fit() returned.")
+    if isinstance(risks, list | tuple) and any(
+        isinstance(own, Fit | pd.DataFrame) for own in risks[:1]
+    ):
+        raise TypeError("To compare several models, give `risks` as a dict of them by name.")
     if isinstance(risks, Fit | pd.DataFrame | pd.Series | np.ndarray | list | tuple):
         return risks
     if hasattr(type(risks), "matrix"):
@@ -39,7 +44,10 @@ def as_table(risks: Any) -> Any:
 
 def times_of(risks: Any) -> Floats | None:
     """Those that head a table's columns."""
-    if not isinstance(risks, pd.DataFrame) or isinstance(risks.columns, pd.RangeIndex):
+    if not isinstance(risks, pd.DataFrame) or (
+        isinstance(risks.columns, pd.RangeIndex)
+        and risks.columns.equals(pd.RangeIndex(risks.shape[1]))
+    ):
         return None
     try:
         return as_times([float(own) if isinstance(own, str) else own for own in risks.columns])
@@ -87,16 +95,15 @@ def _places(risks: Any, count: int, table: Table, id: Hashable, who: str) -> Arr
                 f"The risks{who} are numbered from 0, and the data have the same labels in another order. "
                 "Give the risks the data's index, or give an array to match them by position."
             )
-        if is_numbered or (
-            not has_labels and isinstance(index, pd.RangeIndex) and index.start == 0
-        ):
+        if is_numbered:
             return slice(None)
     labels = pd.Index(table[id]) if is_by_id else index
     if own is not None and own.is_unique and (is_by_id or (not is_numbered and index.is_unique)):
         if ((places := own.get_indexer(labels)) >= 0).all():
             return places
         raise DataError(
-            f"The risks{who} have no row for the data's {name_rows(index, places < 0)}. Give both one index."
+            f"The risks{who} have no row for the data's {name_rows(index, places < 0)}. "
+            "Give both one index, or give an array to match them by position."
         )
     raise DataError(
         f"The risks{who} have {count:,} rows and the data {len(index):,}, and their "
@@ -153,11 +160,35 @@ def _incidence(fit: Any, data: Data, cause: Any, times: Floats, who: str) -> Flo
     return values
 
 
-def of_fit(fit: Any, data: Data, cause: Any, origin: float, times: Floats, who: str) -> Floats:
-    """Given no event by `origin`, the earliest entry."""
+def since(origin: float, times: Floats, survival_at: Callable[[Floats], Floats]) -> Floats:
+    """The risks of those who are event-free at `origin`, the earliest entry."""
+    if not np.isfinite(origin):
+        return 1 - survival_at(times)
+    survival = survival_at(np.append(origin, times))
+    return np.asarray(1 - survival[:, 1:] / survival[:, :1])
+
+
+def _doubt_reach(fit: Any, times: Floats, who: str) -> None:
+    if not hasattr(fit, "hazard") and times.max() > (
+        last := fit._cohort.risk_sets().rows.times[-1]
+    ):
+        warn(
+            f"The follow-up behind the fit{who} ends at {show(last)}, so it takes no events to come after "
+            "that and predicts too few. Choose earlier times, or a parametric model."
+        )
+
+
+def of_fit(fit: Any, data: Data, cause: Any, subjects: Subjects, times: Floats, who: str) -> Floats:
+    origin, (rows, is_case, _) = subjects.origin, subjects.outcomes
     asked = np.append(origin, times) if np.isfinite(origin) else times
     if isinstance(fit, FineGrayFit | MultiStateCoxFit):
         risks = _incidence(fit, data, cause, asked, who)
+        _doubt_reach(fit, times, who)
+        if not (rows.event & ~is_case).any():
+            warn(
+                f"The fit{who} allows for competing events, and the outcome has none. If they are coded as "
+                "censored, give the cause of each event as the last argument of Surv."
+            )
         if len(asked) > len(times) and (risks[:, 0] > 0).any():
             raise DataError(
                 f"Nobody enters before {show(origin)}, and the fit{who} has events by then. Give a table "
@@ -177,5 +208,5 @@ def of_fit(fit: Any, data: Data, cause: Any, origin: float, times: Floats, who: 
     curves = (
         fit.survival(data, marginal=True) if isinstance(fit, FrailtyFit) else fit.survival(data)
     )
-    survival: Floats = curves.matrix(asked).to_numpy()
-    return 1 - (survival[:, 1:] / survival[:, :1] if len(asked) > len(times) else survival)
+    _doubt_reach(fit, times, who)
+    return since(origin, times, lambda at: curves.matrix(at).to_numpy())

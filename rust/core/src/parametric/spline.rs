@@ -117,6 +117,10 @@ impl Spline {
             self.basis(time.log, true, &mut slopes);
             (log_size, slope) = (log_size - time.log, dot(&slopes, multiples));
         }
+        if !cumulative && time.plain <= 1e-300 {
+            // At the origin a power of time is zero or infinite.
+            return (if slope > 1.0 { 0.0 } else { f64::INFINITY }, vec![0.0; multiples.len()]);
+        }
         let size = log_size.min(700.0).exp();
         (
             size * slope,
