@@ -119,7 +119,8 @@ impl Spline {
         }
         if !cumulative && time.plain <= 1e-300 {
             // At the origin a power of time is zero or infinite.
-            return (if slope > 1.0 { 0.0 } else { f64::INFINITY }, vec![0.0; multiples.len()]);
+            let limit = if slope > 1.0 { 0.0 } else { f64::INFINITY };
+            return (limit, vec![0.0 * limit; multiples.len()]);
         }
         let size = log_size.min(700.0).exp();
         (
