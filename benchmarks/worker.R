@@ -9,11 +9,12 @@ data <- setNames(as.data.frame(matrix(values, ncol = length(columns))), columns)
 rm(values)
 covariates <- grep("^x", columns, value = TRUE)
 outcome <- if ("start" %in% columns) "Surv(start, stop, event)" else "Surv(time, event)"
-model <- reformulate(covariates, str2lang(outcome))
+# Made only when used: R cannot parse a formula of 20,000 terms.
+delayedAssign("model", reformulate(covariates, str2lang(outcome)))
 coef_and_se <- function(fit) c(fit$coefficients, sqrt(diag(fit$var)))
 steps_at <- function(steps) steps[findInterval(c(100, 1000, 2000), steps[, 1]), 2]
 episodes <- function() sequence(rle(data$id)$lengths)
-state_model <- reformulate(covariates, str2lang(sub("event", "to", outcome)))
+delayedAssign("state_model", reformulate(covariates, str2lang(sub("event", "to", outcome))))
 with_states <- function() {
   if (!"state" %in% columns) data <- transform(data, id = seq_along(to), state = "well")
   transform(data, to = factor(to), state = factor(state))

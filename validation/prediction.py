@@ -41,7 +41,7 @@ SCORES = dict.fromkeys(
         "fit.pairwise()",
         "fit.integrated_brier()",
         "fit.concordance()",
-        "fit.calibration(1.5, 2)",
+        "fit.calibration(1.5, 2)[-2:]",
     ),
     LARGE,
 )

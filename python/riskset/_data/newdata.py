@@ -143,7 +143,7 @@ def start_of_each(data: Data, name: str, id: Hashable, subjects: pd.Index) -> Fl
         raise DataError(
             f"`{name}` changes within `{id}` {listing(subjects[differs])}. Give each path one start."
         )
-    return by_subject.first().to_numpy(np.float64)
+    return np.asarray(by_subject.first(), np.float64)
 
 
 def read_start_times(data: Data, name: str) -> Floats:

@@ -39,11 +39,9 @@ impl Spline {
             let chord =
                 |i: usize| (f64::from(i + 1 == function) - f64::from(i == function)) / widths[i];
             let turns: Vec<f64> = (0..count - 2).map(|i| chord(i + 1) - chord(i)).collect();
-            factor
-                .solve(&turns)
-                .into_iter()
-                .enumerate()
-                .for_each(|(i, own)| bends[i + 1][function] = own);
+            for (at_knot, bend) in bends[1..].iter_mut().zip(factor.solve(&turns)) {
+                at_knot[function] = bend;
+            }
         }
         Ok(Self { knots, bends, functions: [&[0], functions].concat() })
     }

@@ -210,9 +210,8 @@ impl Standardised {
         let found = self.sums(columns, |columns, rows, out| {
             for (&own, out) in columns.iter().zip(out) {
                 let column = &self.rounded(own)[rows.clone()];
-                *out = [rounded_product(column, &single[rows.clone()])
-                    * self.scalings[own].step
-                    * length];
+                let steps = rounded_product(column, &single[rows.clone()]);
+                *out = [steps * self.scalings[own].step * length];
             }
         });
         // Rounding a value costs half a step, and single precision under a tenth.
