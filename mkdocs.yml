@@ -38,6 +38,7 @@ nav:
       - recurrent-events.md
       - multi-state.md
       - parametric.md
+      - cohorts.md
       - risk-models.md
       - tables.md
       - plots.md

@@ -25,6 +25,7 @@ def with_states(trial):
         to=np.where(trial.death == 1, "dead", np.where(trial.event == 1, ill, "none")),
         cause=is_last * (trial.id % 3),
         count=1 + trial.id % 3,
+        sampled=trial.id % 4 > 0,
         fold=trial.family % 7 % 3,
         cost=0.25 + trial.stop % 5,
         bouts=1 + trial.id % 4 * (trial.stop % 3),
@@ -95,6 +96,14 @@ def fits(unit=1):
         "logrank": compared(rs.logrank_test, f"{EVENTS} ~ grade + strata(site)", trend=[0, 1, 3]),
         "peto-peto": compared(rs.logrank_test, f"{EVENTS} ~ grade", weighting="peto-peto"),
         "gray": compared(rs.gray_test, "Surv(start, stop, cause) ~ grade", cause=1, id="id"),
+        "maxcombo": compared(rs.maxcombo_test, f"{EVENTS} ~ z + strata(site)"),
+        "case-cohort": fitted(
+            rs.CaseCohort,
+            f"Surv(start, stop, cause == 1) ~ {RIGHT} + strata(site)",
+            "sampled",
+            2000,
+            id="id",
+        ),
         "cox": fitted(rs.CoxPH, f"{EVENTS} ~ {RIGHT} + strata(site)"),
         "cox with a spline": fitted(rs.CoxPH, f"{EVENTS} ~ scale(x) + bs(w, df=4)"),
         "cox without terms": fitted(rs.CoxPH, "Surv(stop, event) ~ 1", ties="breslow"),
@@ -195,7 +204,7 @@ def fits(unit=1):
 
 
 FITS = fits()
-WITHOUT_SANDWICH = ("gray", "frailty", "log-normal frailty")
+WITHOUT_SANDWICH = ("gray", "frailty", "log-normal frailty", "case-cohort")
 UNWEIGHTED = (*WITHOUT_SANDWICH, "discrete ties", "marginal ties", "multi-state cox, discrete")
 NEW = pd.DataFrame(
     {"x": [0.5, np.nan, -1], "z": [0, 1, 1], "grade": ["a", "b", "c"], "site": [1, 2, 2]},

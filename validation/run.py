@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import riskset as rs
+from cohorts import COHORTS
 from comparisons import COMPARISONS, Whole
 from prediction import PREDICTION
 from scenarios import LARGE, MODELS, NEW, Scenario
@@ -26,13 +27,14 @@ ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "validation.md"
 # How far a coverage may be from 95%, or a size from 5%.
 SLACK = 0.02
-SCENARIOS = [*MODELS, *COMPARISONS, *TRIALS, *TABLES, *PREDICTION]
+SCENARIOS = [*MODELS, *COMPARISONS, *TRIALS, *TABLES, *PREDICTION, *COHORTS]
 # The functions that stand for some models.
 FUNCTIONS = {
     "LogRank": "logrank_test",
     "Gray": "gray_test",
     "WinRatio": "win_ratio",
     "Evaluate": "evaluate",
+    "MaxCombo": "maxcombo_test",
 }
 
 

@@ -15,6 +15,7 @@ from ._models.cox.selection import Selection, select
 from ._models.curves.curves import Curves
 from ._models.curves.life_table import LifeTable, LifeTableFit
 from ._models.curves.logrank import LogRankResult, logrank_test
+from ._models.curves.maxcombo import MaxComboResult, maxcombo_test
 from ._models.curves.product_limit import CurvesFit, KaplanMeier, NelsonAalen
 from ._models.curves.turnbull import Turnbull, TurnbullFit
 from ._models.loading import load
@@ -41,6 +42,8 @@ from ._models.regression.compare import lr_test, proportion_explained
 from ._models.regression.subgroups import subgroups
 from ._models.regression.tables import report, univariable
 from ._models.reports.report import Report
+from ._models.sampled.case_cohort import CaseCohort, CaseCohortFit
+from ._models.sampled.nested import nested_case_control
 from ._models.scores.evaluate import evaluate
 from ._models.scores.result import Evaluation
 from ._progress import set_progress
@@ -48,6 +51,8 @@ from ._results import Estimate, TestResult
 from ._rows.checking import check_intervals
 from ._rows.cutting import add_covariate, split
 from ._rows.episodes import episodes
+from ._rows.landmarks import landmarks
+from ._rows.stays import stays
 from ._threads import set_threads
 
 __all__ = [
@@ -60,6 +65,8 @@ __all__ = [
     "AalenJohansen",
     "AalenJohansenFit",
     "AndersenGill",
+    "CaseCohort",
+    "CaseCohortFit",
     "ConvergenceWarning",
     "CoxFit",
     "CoxNet",
@@ -83,6 +90,7 @@ __all__ = [
     "LifeTable",
     "LifeTableFit",
     "LogRankResult",
+    "MaxComboResult",
     "MeanFunction",
     "MeanFunctionFit",
     "MultiStateCox",
@@ -109,9 +117,12 @@ __all__ = [
     "evaluate",
     "event_rates",
     "gray_test",
+    "landmarks",
     "load",
     "logrank_test",
     "lr_test",
+    "maxcombo_test",
+    "nested_case_control",
     "plot_event_history",
     "proportion_explained",
     "report",
@@ -119,6 +130,7 @@ __all__ = [
     "set_progress",
     "set_threads",
     "split",
+    "stays",
     "subgroups",
     "univariable",
     "win_ratio",

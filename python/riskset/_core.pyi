@@ -43,6 +43,7 @@ __all__ = [
     "counts_at",
     "crossing",
     "dense_codes",
+    "draw_controls",
     "fit",
     "fit_additive",
     "fit_distributed",
@@ -349,3 +350,4 @@ def outcome_shares(outcomes: Outcomes, time: float) -> Floats: ...
 def observed_risks(
     outcomes: Outcomes, time: float, groups: Codes, count: int
 ) -> tuple[list[list[float]], list[bool]]: ...
+def draw_controls(rows: Rows, count: int, uniforms: Floats) -> tuple[Codes, Floats]: ...

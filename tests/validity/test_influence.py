@@ -15,7 +15,7 @@ MAKERS += ("cumulative_incidence", "hazard", "smoothed_hazard", "standardize", "
 MAKERS += ("while_alive",)
 TIMES = np.array([6.0, 11.0])
 NO_CURVES = ("logrank", "peto-peto", "gray", "negative binomial", "joint frailty", "win ratio")
-NO_CURVES += ("scores", "scores of a cause", "elastic net")
+NO_CURVES += ("maxcombo", "case-cohort", "scores", "scores of a cause", "elastic net")
 WITH_CURVES = [
     name for name in FITS if name not in NO_CURVES and ("tt" not in name or "spline" in name)
 ]

@@ -16,7 +16,7 @@ EXCUSED = {
     "band": "its errors are those of table()",
     "concordance": "it takes the coefficients as known, as R's does",
 }
-WITHOUT_ERRORS = ("logrank", "peto-peto", "elastic net")
+WITHOUT_ERRORS = ("logrank", "peto-peto", "maxcombo", "elastic net")
 # Regressions of pseudo-values take those as data, and models/test_pseudo_regression.py has their jackknife.
 STEP = 1e-4
 

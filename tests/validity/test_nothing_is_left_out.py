@@ -26,6 +26,7 @@ NOT_ASKED = {
 }
 FUNCTIONS = {
     "episodes|add_covariate|split|check_intervals": "they make rows, and estimate nothing",
+    "stays|landmarks|nested_case_control": "they make rows, and estimate nothing",
     "load|set_threads|set_progress|plot_event_history": "they estimate nothing",
     "proportion_explained": "it is a ratio of two coefficients, with no limits",
     "report|univariable": "they print the limits of fits that are simulated",

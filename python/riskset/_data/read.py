@@ -136,7 +136,7 @@ class Reader:
         self.terminal = request.terminal and bind(request.terminal)
         self.episode = bind_column(request.episode)
         self.marks = bind_column(request.marks)
-        self.fold = bind_column(request.fold)
+        self.allocation = bind_column(request.allocation)
         self.censoring = [bind(Expression.named(name)) for name in request.censoring_by or ()]
         self.offsets = tuple(map(bind, formula.offsets))
         if formula.is_open:
@@ -290,7 +290,7 @@ class Reader:
         states = {
             "entered": entered,
             "state": self.state and labels_of(self.state, frame),
-            "fold": self.fold and labels_of(self.fold, frame),
+            "allocation": self.allocation and labels_of(self.allocation, frame),
         }
         sample = Sample(
             Rows(*rows[:4], strata.codes, len(strata), weight, freq, rows.mark),

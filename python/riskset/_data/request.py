@@ -54,9 +54,10 @@ class Request:
     strata_are_groups: bool = False
     # Whether the model has an intercept that `- 1` can remove.
     may_lose_intercept: bool = False
-    # A penalised model takes more coefficients than rows, and may have a column of folds.
+    # A penalised model takes more coefficients than rows.
     is_penalised: bool = False
-    fold: Hashable = None
+    # The column that allots rows to folds, or to a subcohort.
+    allocation: Hashable = None
     # Whether `tt(x, spline)` means the spline of the model's own baseline.
     has_spline: bool = False
 

@@ -11,10 +11,11 @@ from .cox.fitted import CoxEstimates, FittedCox
 from .cox.model import CoxPH
 from .curves.life_table import Actuarial, LifeTable, LifeTableFit
 from .curves.logrank import LogRank, LogRankResult, RankSums
+from .curves.maxcombo import Combination, MaxCombo, MaxComboResult
 from .curves.product_limit import CurvesFit, KaplanMeier, NelsonAalen, NelsonAalenFit
 from .curves.steps import SavedSteps
 from .curves.turnbull import Censored, Turnbull, TurnbullFit
-from .model import Model
+from .model import Model, asking
 from .multistate.aalen_johansen import AalenJohansen, AalenJohansenFit
 from .multistate.competing import FineGray, FineGrayFit, Gray
 from .multistate.cox import MultiStateCox
@@ -47,6 +48,7 @@ from .recurrent.intensity import (
 from .recurrent.marginal import GhoshLin, GhoshLinFit, MeanFunction, MeanFunctionFit, SavedMeans
 from .recurrent.win_ratio import WinRatio, WinRatioResult, Wins
 from .result import Fit
+from .sampled.case_cohort import CaseCohort, CaseCohortEstimates, CaseCohortFit
 from .scores.evaluate import Evaluate
 from .scores.result import Evaluation
 from .scores.scores import Scores
@@ -103,6 +105,8 @@ KINDS = {
         Kind(SplineFit, *_PARAMETRIC, (ParametricPH,)),
         Kind(VaryingSplineFit, *_PARAMETRIC, (ParametricPH,)),
         Kind(CoxNetFit, NetEstimates, FittedNet, (CoxNet,)),
+        Kind(MaxComboResult, Combination, None, (MaxCombo,)),
+        Kind(CaseCohortFit, CaseCohortEstimates, None, (CaseCohort,)),
         Kind(Evaluation, Scores, None, (Evaluate,)),
     )
 }
@@ -140,7 +144,7 @@ def load(file: File, functions: Mapping[str, Callable[..., Any]] | None = None) 
         if (kind := KINDS.get(_RENAMED.get(saved.kind, saved.kind))) is None:
             raise Newer(f"a fit of the kind {saved.kind!r}")
         model = {own.__name__: own for own in kind.models}[saved.model](**saved.options())
-        model._ask(scope=saved.scope())
+        model = asking(model, scope=saved.scope())
         fit = kind.build(model, saved.cohort(), saved.estimates(kind.estimates))
         # The report goes through most of what was read.
         repr(fit)

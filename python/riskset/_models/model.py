@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from collections.abc import Hashable, Iterable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -177,8 +177,7 @@ class Model:
             warn(
                 f"The new rows have no {quoted(lost)}, so each counts once. Add that to weight them."
             )
-        other = copy.copy(self)
-        other._ask(formula=formula, robust=True, marks=None, fold=None, **absent)
+        other = asking(self, formula=formula, robust=True, marks=None, allocation=None, **absent)
         return other._read_regression(table.beside(name, scores.to_numpy()))
 
     def _refuse_plain_errors_with_marks(self) -> None:
@@ -202,3 +201,13 @@ class Model:
                     f"and then fit.{name}."
                 )
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+
+Asking = TypeVar("Asking", bound=Model)
+
+
+def asking(model: Asking, **changes: Any) -> Asking:
+    """A copy that asks something else of a table."""
+    other = copy.copy(model)
+    other._ask(**changes)
+    return other

@@ -137,6 +137,7 @@ pub fn rank_sums<'py>(
         "gehan" => Weighting::Gehan,
         "tarone-ware" => Weighting::TaroneWare,
         "peto-peto" => Weighting::PetoPeto { unit: rho },
+        "mixed" => Weighting::Mixed { early: rho, late: gamma },
         "fleming-harrington" => Weighting::FlemingHarrington { rho, gamma },
         other => return Err(unknown(other)),
     };

@@ -111,3 +111,23 @@ pub fn history_order<'py>(
 pub fn centres(columns: Vec<PyColumn>, rows: usize) -> PyResult<Vec<f64>> {
     with_columns(&columns, |columns| Ok(table::centres(columns, rows)))
 }
+
+/// Pairs of a case and a control, and for each row the number at risk when it has its event.
+#[pyfunction]
+pub fn draw_controls<'py>(
+    py: Python<'py>,
+    rows: PyRows<'py>,
+    count: usize,
+    uniforms: In<'py, f64>,
+) -> PyResult<(Out<'py, u32>, Out<'py, f64>)> {
+    let (rows, uniforms) = (rows.view()?, uniforms.as_slice()?);
+    let (pairs, sizes) = attempted(py, || {
+        let sets = risk::RiskSets::new(&rows, risk::Grid::Events)?;
+        let counts = sets.row_counts();
+        let at_risk = |at: usize, _| {
+            if sets.is_event(at) { counts[sets.span(at).last as usize - 1].total() } else { 0.0 }
+        };
+        Ok((sets.draw_controls(count, uniforms), sets.by_row(at_risk)))
+    })?;
+    Ok((pairs.into_flattened().into_pyarray(py), sizes.into_pyarray(py)))
+}

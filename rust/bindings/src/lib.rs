@@ -28,8 +28,8 @@ mod _core {
     };
     #[pymodule_export]
     use crate::data::{
-        all_plain, centres, combine, continued, dense_codes, history_order, overlaps, set_threads,
-        threads, timeline, typed_decimals,
+        all_plain, centres, combine, continued, dense_codes, draw_controls, history_order,
+        overlaps, set_threads, threads, timeline, typed_decimals,
     };
     #[pymodule_export]
     use crate::distributed::{

@@ -25,6 +25,11 @@ pub enum Weighting {
         rho: f64,
         gamma: f64,
     },
+    /// `early S + late (1 - S) + S (1 - S)`, whose variance gives the covariances among those.
+    Mixed {
+        early: f64,
+        late: f64,
+    },
 }
 
 /// By group: events observed and expected, and their weighted difference with its variance.
@@ -91,6 +96,11 @@ impl Weighting {
                 Self::PetoPeto { unit } => {
                     survival *= (count.survivors + unit) / (count.total() + unit);
                     survival
+                }
+                Self::Mixed { early, late } => {
+                    let weight = early * survival + (late + survival) * (1.0 - survival);
+                    survival *= count.survivors / count.total();
+                    weight
                 }
                 Self::FlemingHarrington { rho, gamma } => {
                     let weight = survival.powf(rho) * (1.0 - survival).powf(gamma);

@@ -19,7 +19,7 @@ from ..._data.read import Covariates
 from ..._data.sample import Sample
 from ..._errors import DataError, check_choice, check_count, is_number, quoted
 from ..._types import Data
-from ..model import Model
+from ..model import Model, asking
 from ..regression.fit import announced
 from ..regression.wald import Wording
 from .fit import BaseCoxFit, CoxFit, VaryingCoxFit
@@ -120,7 +120,7 @@ class CoxModel(Model):
 
         def fit(terms: Sequence[tuple[str, ...]]) -> BaseCoxFit:
             model = replace(self, formula=covariates.formula.text_with(terms), init=None)
-            model._ask(scope=self._request.scope)
+            model = asking(model, scope=self._request.scope)
             return model._maximised(self._likelihood(cohort, covariates.with_terms(terms)))
 
         return Candidates(self._likelihood(cohort, covariates), fit)

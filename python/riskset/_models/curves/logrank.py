@@ -19,6 +19,7 @@ from ..._data.sample import Clusters, Rows, Sample
 from ..._errors import (
     DataError,
     FormulaError,
+    NoSuchResult,
     check_choice,
     is_number,
     listing,
@@ -219,6 +220,19 @@ class LogRankResult(Fit, TestResult):
     def _without_rows(self) -> tuple[AggregatedCohort, RankSums]:
         pairs = self._pair_tests() if len(self._cohort.groups) <= _GROUPS_WITH_PAIRS else None
         return AggregatedCohort.of(self._cohort, None), replace(self._estimates, pairs=pairs)
+
+    @property
+    def z(self) -> float:
+        """The signed root of `statistic`: positive for a rising trend, or more events than the reference."""
+        own, groups = self._estimates, self._cohort.groups
+        if own.trend is None and len(groups) > 2:
+            raise NoSuchResult(
+                "With over two groups the test has no direction. See table(), or give `trend`."
+            )
+        scores = np.arange(2) != groups.reference() if own.trend is None else own.trend
+        return float(
+            np.copysign(np.sqrt(own.test.statistic), (scores - scores.mean()) @ own.sums[2])
+        )
 
     def _pair_tests(self) -> list[TestResult]:
         if self._estimates.pairs is not None:

@@ -73,7 +73,7 @@ def dealt_folds(request: Request, sample: Sample, count: int, seed: int) -> Fold
 
 
 def given_folds(request: Request, sample: Sample, name: Hashable) -> Folds:
-    fold, (units, size) = sample.categories["fold"], _units(sample)
+    fold, (units, size) = sample.categories["allocation"], _units(sample)
     if (count := len(fold.levels)) < 2:
         raise DataError(f"`{name}` makes one fold. Give it at least two values, or give cv=None.")
     whole = Labels(units, sample.unit_labels())

@@ -126,7 +126,9 @@ class CoxNet(Model):
                 "a column of its own."
             )
         self._ask(
-            robust=False, is_penalised=True, fold=self.cv if isinstance(self.cv, str) else None
+            robust=False,
+            is_penalised=True,
+            allocation=self.cv if isinstance(self.cv, str) else None,
         )
 
     def fit(self, data: Data) -> CoxNetFit:

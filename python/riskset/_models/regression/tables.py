@@ -13,7 +13,7 @@ from ..._errors import FormulaError
 from ..._progress import with_progress
 from ..._report.labels import Labels
 from ..._types import Data
-from ..model import Model
+from ..model import Model, asking
 from ..reports.base import BaseReport, together
 from ..reports.report import Report
 from .wald import Tabulated, WaldFit
@@ -61,8 +61,7 @@ class Variants:
                 for name, pairs in shared.items()
                 if f"{name}[".startswith(f"{self.aliases.get(text, text)}[")
             }
-        model: Any = replace(self.model, **options)
-        model._ask(scope=self.scope)
+        model: Any = asking(replace(self.model, **options), scope=self.scope)
         return cast(Tabulated, model.fit(data)._tabulated())
 
 

@@ -15,6 +15,7 @@ mod marks;
 mod members;
 mod nested;
 mod order;
+mod sampling;
 mod sets;
 mod spread;
 mod terminal;
