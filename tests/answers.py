@@ -101,7 +101,7 @@ def fits(unit=1):
             rs.CaseCohort,
             f"Surv(start, stop, cause == 1) ~ {RIGHT} + strata(site)",
             "sampled",
-            2000,
+            cohort_size=2000,
             id="id",
         ),
         "cox": fitted(rs.CoxPH, f"{EVENTS} ~ {RIGHT} + strata(site)"),

@@ -63,7 +63,7 @@ def _outcome(y: Any, sample_weight: Any, rows: int) -> tuple[str, dict[str, Any]
         raise DataError(f"X has {rows:,} rows and y has {len(columns['time']):,}. Make them match.")
     if lacking := [name for name in names if pd.isna(columns[name]).any()]:
         raise DataError(
-            f"y has a missing value (NaN) in {quoted(lacking)}. Take those rows out of X and y."
+            f"y has a missing value in {', '.join(lacking)} (NaN). Take those rows out of X and y."
         )
     if sample_weight is not None:
         columns["sample_weight"] = np.asarray(sample_weight)

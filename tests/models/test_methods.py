@@ -15,9 +15,9 @@ def test_all_that_a_fit_lists_works(trial, name):
     found = answers(FITS[name](with_states(trial)))
     assert len(found) > 5
     errors = [own for own in found.values() if isinstance(own, ValueError)]
-    assert [
-        own for own in errors if not re.search("Ask the whole fit|no influence", str(own))
-    ] == []
+    # All curves are of the same classes, so those without errors refuse what needs them.
+    expected = "Ask the whole fit|no influence|penalised fit has no standard errors"
+    assert [own for own in errors if not re.search(expected, str(own))] == []
 
 
 @pytest.mark.parametrize(

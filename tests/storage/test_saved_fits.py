@@ -118,8 +118,8 @@ def test_a_file_grows_with_the_times_and_not_with_the_subjects(trial, name):
         )
         data = data.assign(id="patient" + data.id.astype(str)).set_index("id", drop=False)
         # By default, more deaths give it more bands.
-        cuts = {"cuts": [8]} if name == "joint frailty" else {}
-        return b"".join(members(saved(FITS[name](data, **cuts))).values())
+        options = {"joint frailty": {"cuts": [8]}, "case-cohort": {"cohort_size": 9000}}
+        return b"".join(members(saved(FITS[name](data, **options.get(name, {})))).values())
 
     few, many = contents(2), contents(20)
     assert len(many) < 1.1 * len(few)

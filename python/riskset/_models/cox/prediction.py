@@ -296,7 +296,7 @@ class CoxCurves(Source):
             )
         else:
             estimate = self.core.values(time, ranges.ravel(), self.native == "hazard", False)[0]
-            std_error = 0 * estimate
+            std_error = np.where(np.isfinite(estimate), 0.0, np.nan)
         named = {} if self.stratum is None else self.follow_up.named(list(counts))
         known = 1 if self.stratum is None else np.repeat(self.stratum >= 0, lengths)
         return Steps(

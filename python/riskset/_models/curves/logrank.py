@@ -19,7 +19,6 @@ from ..._data.sample import Clusters, Rows, Sample
 from ..._errors import (
     DataError,
     FormulaError,
-    NoSuchResult,
     check_choice,
     is_number,
     listing,
@@ -196,6 +195,9 @@ class RankSums:
 class LogRankResult(Fit, TestResult):
     """A `TestResult` that also has the sums by group and the tests between pairs of groups.
 
+    With two groups or a trend, `z` is the signed root of `statistic`: positive for more events than
+    the reference, or a rising trend.
+
     Examples
     --------
     >>> import riskset as rs
@@ -216,23 +218,19 @@ class LogRankResult(Fit, TestResult):
         super().__init__(model, cohort)
         self._estimates, self._of_pairs = estimates, of_pairs
         vars(self).update(vars(estimates.test))
+        if (scores := estimates.trend) is None and len(cohort.groups) == 2:
+            scores = np.where(np.arange(2) == cohort.groups.reference(), 0.0, 1.0)
+        if scores is not None:
+            direction = (scores - scores.mean()) @ estimates.sums[2]
+            vars(self)["z"] = float(np.copysign(np.sqrt(estimates.test.statistic), direction))
 
     def _without_rows(self) -> tuple[AggregatedCohort, RankSums]:
         pairs = self._pair_tests() if len(self._cohort.groups) <= _GROUPS_WITH_PAIRS else None
         return AggregatedCohort.of(self._cohort, None), replace(self._estimates, pairs=pairs)
 
-    @property
-    def z(self) -> float:
-        """The signed root of `statistic`: positive for a rising trend, or more events than the reference."""
-        own, groups = self._estimates, self._cohort.groups
-        if own.trend is None and len(groups) > 2:
-            raise NoSuchResult(
-                "With over two groups the test has no direction. See table(), or give `trend`."
-            )
-        scores = np.arange(2) != groups.reference() if own.trend is None else own.trend
-        return float(
-            np.copysign(np.sqrt(own.test.statistic), (scores - scores.mean()) @ own.sums[2])
-        )
+    def _instead_of(self, name: str) -> str | None:
+        advice = "With over two groups the test has no direction. See table(), or give `trend`."
+        return advice if name == "z" else None
 
     def _pair_tests(self) -> list[TestResult]:
         if self._estimates.pairs is not None:

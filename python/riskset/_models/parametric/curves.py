@@ -147,9 +147,11 @@ class Forecast(Computed):
         return values, slopes
 
     def _jacobian(self, points: Points) -> Linear:
-        return matrix(
-            self._gradients(self.quantity if self.native == "hazard" else "survival", points)[1]
-        )
+        slopes = self._gradients(self.quantity if self.native == "hazard" else "survival", points)[
+            1
+        ]
+        # An infinite hazard has no error, and must not spoil those of the other points.
+        return matrix(np.where(np.isnan(slopes), 0.0, slopes))
 
     def linearised(self) -> Linearised:
         return Linearised(matrix(self.root), self._jacobian)
