@@ -30,6 +30,7 @@ from ..._inference.source import (
     hazard_view,
     rescaled,
 )
+from ..._inference.standardized import last_exits
 from ..._results import critical_z
 from ..._types import Array, Codes, Data, Floats
 from .fitted import FittedCox
@@ -194,11 +195,8 @@ class Predictor:
     ) -> "CoxCurves":
         """Each curve is a path that begins just before its start."""
         assert paths.intervals is not None
-        rows, starts = self.cox.cohort.risk_sets().rows, snapped(starts, self.times, self.tolerance)
-        last = np.full(rows.strata, -np.inf)
-        np.maximum.at(
-            last, 0 * rows.exit if rows.stratum is None else rows.stratum, rows.times[rows.exit]
-        )
+        starts = snapped(starts, self.times, self.tolerance)
+        last = last_exits(self.cox.cohort.risk_sets())
         (start, stop), own = paths.intervals, starts[paths.curve]
         is_over = (own > last[0 if paths.stratum is None else paths.stratum]) & (stop >= own)
         if is_over.any():

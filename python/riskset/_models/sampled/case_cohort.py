@@ -274,7 +274,8 @@ class CaseCohort(Model):
             return sample, reader.covariates(sample)
 
         found = reader.finish(build)
-        if reader.frame.left_out and (lost := self._count_cases(data) - found[0].n_events):
+        has_missing = any(own.missing for own in reader.frame.omissions())
+        if has_missing and (lost := self._count_cases(data) - found[0].n_events):
             warn(
                 f"Leaving out {counted(lost, 'case')} for missing values can bias the result, as the "
                 "estimator needs every case. Fill those values in."
