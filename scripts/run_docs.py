@@ -1,11 +1,13 @@
 """Runs the Python blocks of the README and docs. As a program, it also rewrites their pictures and tables."""
 
 import ast
+import os
 import re
+import tempfile
 from pathlib import Path
 from typing import Any
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A picture right after a block is of the last figure that it made, and a table is of its last expression.
 BLOCK = re.compile(
@@ -46,5 +48,9 @@ def run_page(page: Path, save: bool = False) -> tuple[int, str]:
 
 
 if __name__ == "__main__":
-    for page in PAGES:
-        page.write_text(run_page(page, save=True)[1], encoding="utf-8")
+    # The examples save files.
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for page in PAGES:
+            page.write_text(run_page(page, save=True)[1], encoding="utf-8")
+        os.chdir(ROOT)

@@ -80,6 +80,7 @@ def fits(unit=1):
     states = f"{STATES} ~ x + strata(z)"
     multi_state = fitted(rs.MultiStateCox, states, **MOVES, robust=False)
     shared = partial(multi_state, shared={"x": [("ill", "dead"), ("well", "dead")]})
+    pooled = partial(multi_state, baselines=[[("well", "dead"), ("ill", "dead")]])
     steps, logs = (
         f"{EVENTS} ~ z + x + tt(x, lambda t: {g})" for g in (f"t > {6 * unit}", f"log(t / {unit})")
     )
@@ -108,6 +109,9 @@ def fits(unit=1):
         "cox with a spline": fitted(rs.CoxPH, f"{EVENTS} ~ scale(x) + bs(w, df=4)"),
         "cox without terms": fitted(rs.CoxPH, "Surv(stop, event) ~ 1", ties="breslow"),
         "cox with tt": fitted(rs.CoxPH, steps),
+        "cox with tt of both": fitted(
+            rs.CoxPH, f"{EVENTS} ~ z + tt(x, lambda x, t: t > {unit} * (6 + 3 * x)) + strata(site)"
+        ),
         "discrete ties": fitted(rs.CoxPH, f"{EVENTS} ~ {RIGHT} + strata(site)", "discrete"),
         "marginal ties": fitted(rs.CoxPH, f"{EVENTS} ~ {RIGHT} + strata(site)", "marginal"),
         "andersen-gill": fitted(rs.AndersenGill, f"{EVENTS} ~ {RIGHT} + strata(site)", id="id"),
@@ -162,11 +166,21 @@ def fits(unit=1):
         "multi-state cox, discrete": partial(multi_state, ties="discrete"),
         "multi-state cox, efron": partial(multi_state, ties="efron"),
         "shared coefficients": shared,
+        "proportional baselines": pooled,
+        "one that borrows": lambda data, **keywords: pooled(data, **keywords)["ill", "dead"],
+        "semi-markov": partial(multi_state, clock="reset"),
         "one transition": lambda data, **keywords: multi_state(data, **keywords)["ill", "well"],
         "one that shares": lambda data, **keywords: shared(data, **keywords)["ill", "dead"],
         "fine-gray": fitted(rs.FineGray, "Surv(start, stop, cause) ~ x + strata(z)", 1, id="id"),
         "aft": fitted(rs.AFT, f"Surv(stop, event) ~ {RIGHT}", "lognormal"),
         "piecewise": fitted(rs.ParametricPH, f"{EVENTS} ~ {RIGHT}", "piecewise", [6 * unit]),
+        "aft with strata": fitted(rs.AFT, f"{EVENTS} ~ x + z + strata(z)", "loglogistic"),
+        "piecewise with strata": fitted(
+            rs.ParametricPH, f"{EVENTS} ~ {RIGHT} + strata(site)", "piecewise", [6 * unit]
+        ),
+        "spline with strata": fitted(
+            rs.ParametricPH, f"{EVENTS} ~ x + tt(x, spline) + strata(z)", "spline", df=1
+        ),
         "gompertz": fitted(rs.ParametricPH, f"{EVENTS} ~ x", "gompertz"),
         "spline": fitted(rs.ParametricPH, f"{EVENTS} ~ {RIGHT}", "spline", df=2),
         "spline with tt": fitted(
@@ -200,6 +214,9 @@ def fits(unit=1):
             rs.PseudoRegression, f"{STATES} ~ x + z", times, "risk", cause="ill", **MOVES
         ),
         "additive": fitted(rs.AalenAdditive, f"{EVENTS} ~ x + z"),
+        "constant additive effects": fitted(
+            rs.AalenAdditive, f"{EVENTS} ~ const(x) + z + const(grade)"
+        ),
     }
 
 
@@ -256,6 +273,8 @@ def calls(fit, name):
             {"from_state": "ill", "start_time": 4},
         )
         return [new | own for own in options]
+    if name == "cumulative_residuals":
+        return [{"against": own, "draws": 400} for own in ("time", "linear")] * (not fit.coef.empty)
     if name == "concordance":
         return [{}]
     if name == "at_alpha":
@@ -341,7 +360,7 @@ def answers(result, plots=False, unit=1, only=None, prefix="", failures=ValueErr
             if only is not None and not any(own.startswith(call) for own in only):
                 continue
             value = attempt(result, name, keywords and _in_unit(keywords, unit), failures)
-            if isinstance(value, rs.Report):
+            if isinstance(value, rs.Report | rs.CumulativeResiduals):
                 found[call] = value.table()
             elif isinstance(value, rs.CoxNetFit):
                 found[call] = value.coef

@@ -8,6 +8,9 @@
 
 from . import _docstrings, datasets
 from ._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
+from ._models.additive.fit import AalenAdditiveFit, SemiparametricAdditiveFit
+from ._models.additive.model import AalenAdditive
+from ._models.cox.cumulative import CumulativeResiduals
 from ._models.cox.diagnostics import GoodnessOfFit
 from ._models.cox.fit import CoxFit
 from ._models.cox.model import CoxPH
@@ -25,7 +28,6 @@ from ._models.multistate.cox import MultiStateCox
 from ._models.multistate.cox_fit import MultiStateCoxFit
 from ._models.net.fit import CoxNetFit
 from ._models.net.model import CoxNet
-from ._models.parametric.additive import AalenAdditive, AalenAdditiveFit
 from ._models.parametric.fit import AFTFit, ParametricPHFit
 from ._models.parametric.models import AFT, ParametricPH
 from ._models.pseudo.fit import PseudoRegressionFit
@@ -72,6 +74,7 @@ __all__ = [
     "CoxNet",
     "CoxNetFit",
     "CoxPH",
+    "CumulativeResiduals",
     "Curves",
     "CurvesFit",
     "DataError",
@@ -105,6 +108,7 @@ __all__ = [
     "RatesFit",
     "Report",
     "Selection",
+    "SemiparametricAdditiveFit",
     "SharedFrailty",
     "TestResult",
     "Turnbull",

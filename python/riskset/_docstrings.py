@@ -89,6 +89,10 @@ method : {"breslow", "efron", "kalbfleisch-prentice"}
 by : column, list or dict
     A covariate or stratum, or a list of them, for a result at each value in the data. A dict gives the
     values wanted, as in `{"age": [50, 70]}`. None leaves the subjects as they are.
+seed : int
+    Of the simulation. The result is the same on any number of threads.
+draws : int
+    How many processes to simulate. A p-value p has an error of the root of p (1 - p) / draws.
 per : float
     The units of time that a rate is for.
 bandwidth : float

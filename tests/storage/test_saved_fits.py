@@ -25,7 +25,7 @@ KEYWORDS = {
 NEEDS_ROWS = re.compile(
     r"\.(residuals|ph_test|goodness_of_fit|concordance|adjusted_survival|pseudo_values|frailties|dropped"
     r"|plot_residuals|plot_schoenfeld|plot_observed_expected)|predict\(\)|'profile'|'score'"
-    r"|\.(standardize|influence|rates|calibration|plot_calibration|plot_roc)"
+    r"|\.(cumulative_residuals|constancy_test|standardize|influence|rates|calibration|plot_calibration|plot_roc)"
 )
 # Robust errors that span several times.
 SPANS_TIMES = re.compile(

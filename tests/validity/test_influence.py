@@ -16,6 +16,8 @@ MAKERS += ("while_alive",)
 TIMES = np.array([6.0, 11.0])
 NO_CURVES = ("logrank", "peto-peto", "gray", "negative binomial", "joint frailty", "win ratio")
 NO_CURVES += ("maxcombo", "case-cohort", "scores", "scores of a cause", "elastic net")
+# A transition that shares its baseline has no rows of its own, and so no influence.
+NO_CURVES += ("one that borrows",)
 WITH_CURVES = [
     name for name in FITS if name not in NO_CURVES and ("tt" not in name or "spline" in name)
 ]

@@ -110,8 +110,9 @@ CHANGES = {
         lambda data: data.assign(start=data.start * UNIT, stop=data.stop * UNIT),
         {
             r"^spline.*: \.knots": "they are times",
-            r"^(aft|piecewise|gompertz|spline.*): \.(loglik|aic|bic|baseline_param)": "densities have a unit",
-            r"^aft: \.(coef|summary|predict|contrast|wald_test)": "the intercept is a log time",
+            r"^constant additive effects: \.(coef|se|cov|summary|contrast)": "they are rates",
+            r"^(aft|piecewise|gompertz|spline).*: \.(loglik|aic|bic|baseline_param)": "densities have a unit",
+            r"^aft.*: \.(coef|summary|predict|contrast|wald_test)": "the intercept is a log time",
             r"^negative binomial: \.(coef|summary|predict|contrast|wald_test)": "the intercept is a log rate",
             r"^(negative binomial|joint frailty): \.(cuts|baseline_param)": "they are times and rates",
             r"^joint frailty: \.(loglik|aic|bic)": "densities have a unit",
@@ -185,6 +186,9 @@ def test_no_answer_changes(name, change, keywords):
             *map(numeric_columns, (answer, other)), strict=True
         ):
             what = f"{name}: {call}: {column}"
-            if not any(re.search(pattern, what) for pattern in own.excused):
+            if column == "p_value" and re.search("cumulative_residuals|constancy_test", call):
+                # They are simulated, from draws that go to other units.
+                assert_allclose(values, wanted, atol=0.15, err_msg=what)
+            elif not any(re.search(pattern, what) for pattern in own.excused):
                 values = values / own.unit ** time_power(call, column)
                 assert_allclose(values, wanted, rtol=1e-6, atol=1e-7, err_msg=what)

@@ -42,6 +42,7 @@ NOT_SIMULATED = {
     r"(Turnbull|LifeTable)\.quantile": "their limits are rounded out to the visits or breaks",
     r"CoxNet\.(baseline|survival)": "their limits are NaN",
     r"(CoxNet|AFT)\.concordance": "it is one function of the linear predictor for all",
+    r"(PWP|WLW|MultiStateCox)\.cumulative_residuals": "they are a Cox fit's, on their own rows",
     r"Turnbull\.intervals": "they are steps of the curve",
     r"WLW\.concordance": "WLW is simulated without effects, where estimated ones order by noise",
     r"MultiStateCox\.(baseline|adjusted_survival|concordance|goodness_of_fit)": (

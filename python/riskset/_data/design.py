@@ -6,7 +6,7 @@ described here, as products of parts, and Rust reads them straight into its one 
 
 import itertools
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
@@ -26,12 +26,13 @@ from .factors import (
     Part,
     Values,
     column_part,
+    learn_argument,
     learn_factor,
     learn_strata,
 )
 from .frame import Frame
 from .limits import FEW_COLUMNS, MOST_CACHED, check_design_size, check_penalised_size
-from .steps import Constant
+from .steps import Constant, columns_in
 
 # A column of the design is the product of its parts.
 Column: TypeAlias = Sequence[Part]
@@ -50,6 +51,8 @@ class Design:
     offsets: tuple[NumericFactor, ...]
     # For each `tt()` factor, its function of time.
     time_functions: Mapping[str, Constant] = field(default_factory=dict)
+    # Those of them that take the covariate too. Their factors hold that, until the rows are cut.
+    joint_functions: Mapping[str, Bound] = field(default_factory=dict)
 
     @cached_property
     def is_plain(self) -> bool:
@@ -64,6 +67,8 @@ class Design:
         return (
             len(self.names) == len(self.recipes)
             and columns == list(range(len(self.names)))
+            and self.joint_functions.keys() <= self.factors.keys() & self.time_functions.keys()
+            and all(own.root and not columns_in(own.root) for own in self.joint_functions.values())
             and all(
                 len(recipe) > 0
                 and all(self.factors[text].offers(choice) for text, choice in recipe)
@@ -96,28 +101,28 @@ class Design:
         """The columns of the table that one column of the design is made from."""
         return {name for text, _ in self.recipes[column] for name in self.factors[text].sources}
 
-    def with_terms(self, terms: Sequence[tuple[str, ...]]) -> "Design":
-        columns = [j for term in terms for j in self.terms[term]]
-        ends = [0, *itertools.accumulate(len(self.terms[term]) for term in terms)]
+    def _keeping(self, columns: Sequence[int], terms: Mapping[tuple[str, ...], range]) -> "Design":
+        factors = {text: self.factors[text] for j in columns for text, _ in self.recipes[j]}
         return replace(
             self,
-            factors={text: self.factors[text] for j in columns for text, _ in self.recipes[j]},
+            factors=factors,
             names=tuple(self.names[j] for j in columns),
             recipes=tuple(self.recipes[j] for j in columns),
-            terms={term: range(ends[k], ends[k + 1]) for k, term in enumerate(terms)},
+            terms=terms,
+            time_functions={k: own for k, own in self.time_functions.items() if k in factors},
+            joint_functions={k: own for k, own in self.joint_functions.items() if k in factors},
         )
+
+    def with_terms(self, terms: Sequence[tuple[str, ...]]) -> "Design":
+        ends = [0, *itertools.accumulate(len(self.terms[term]) for term in terms)]
+        ranges = {term: range(ends[k], ends[k + 1]) for k, term in enumerate(terms)}
+        return self._keeping([j for term in terms for j in self.terms[term]], ranges)
 
     def with_columns(self, columns: Sequence[int]) -> "Design":
         """They must increase. A term that is left with none goes."""
         ends = np.searchsorted(columns, [own.stop for own in self.terms.values()]).tolist()
         ranges = zip(self.terms, [0, *ends], ends, strict=False)
-        return replace(
-            self,
-            factors={text: self.factors[text] for j in columns for text, _ in self.recipes[j]},
-            names=tuple(self.names[j] for j in columns),
-            recipes=tuple(self.recipes[j] for j in columns),
-            terms={term: range(first, end) for term, first, end in ranges if first < end},
-        )
+        return self._keeping(columns, {term: range(a, b) for term, a, b in ranges if a < b})
 
     def within_levels(self, factor: CategoricalFactor) -> "Design":
         """Each column once for each level of `factor`."""
@@ -175,11 +180,13 @@ def learn_design(
     frame: Frame,
     has_intercept: bool = True,
     is_penalised: bool = False,
+    arguments: Collection[str] = (),
 ) -> tuple[Design, list[Column]]:
+    """`arguments` are the factors that go to a function of the covariate and time."""
     check_size = check_penalised_size if is_penalised else check_design_size
     plain = tuple(expressions.values())
     if (
-        not offsets
+        not (offsets or arguments)
         and all(len(term) == 1 for term in terms)
         and all(frame.holds_array(e) for e in plain)
     ):
@@ -191,6 +198,8 @@ def learn_design(
     for text in dict.fromkeys(itertools.chain(*terms)):
         if text in strata:
             factors[text], values[text] = learn_strata(text, strata[text], frame)
+        elif text in arguments:
+            factors[text], values[text] = learn_argument(expressions[text], frame)
         else:
             factors[text], values[text] = learn_factor(expressions[text], frame)
     spanning = frozenset(text for text, factor in factors.items() if factor.spans_constant)

@@ -10,7 +10,7 @@ import pandas as pd
 from .._errors import DataError, FormulaError, listing, show
 from .._types import Array, Codes, Floats
 from .columns import Labels, holds_numbers, numbers
-from .evaluation import evaluate, learnt, one_column
+from .evaluation import evaluate, learnt, one_column, series
 from .expression import Bound
 from .frame import Frame
 from .grouping import group_rows, labels_of, relabelled
@@ -32,6 +32,8 @@ class NumericFactor:
     fields: tuple[Hashable, ...] = (None,)
     # The field that is redundant beside a constant, if the columns add up to one.
     spare: Hashable = None
+    # As the time of an event that never comes may be, for a function to compare with.
+    may_be_infinite: bool = False
 
     @property
     def expressions(self) -> tuple[Bound, ...]:
@@ -54,6 +56,8 @@ class NumericFactor:
         return {text if own is None else f"{text}[{own}]": own for own in fields}
 
     def evaluate(self, frame: Frame) -> Values:
+        if self.may_be_infinite:
+            return {None: (numbers(series(self.expression, frame), self.expression.text), None)}
         if self.expression.root is None:
             return {None: column_part(self.expression.columns[0], frame)}
         return _numeric_parts(self.expression, evaluate(self.expression, frame), frame)
@@ -166,6 +170,17 @@ def _numeric_parts(expression: Bound, values: Any, frame: Frame) -> dict[Hashabl
 def learn_strata(text: str, expressions: tuple[Bound, ...], frame: Frame) -> tuple[Factor, Values]:
     found, kept = _combined(expressions, frame), tuple(learnt(own, frame) for own in expressions)
     return CategoricalFactor(text, kept, found.levels), found.codes
+
+
+def learn_argument(expression: Bound, frame: Frame) -> tuple[Factor, Values]:
+    values = evaluate(expression, frame)
+    if isinstance(values, Basis) or _are_labels(values):
+        raise FormulaError(
+            f"`{expression.text}`: a function of the covariate and time takes one column of numbers. "
+            "For categories, multiply the term by them, as in group:tt(x, f)."
+        )
+    factor = NumericFactor(learnt(expression, frame), may_be_infinite=True)
+    return factor, factor.evaluate(frame)
 
 
 def learn_factor(expression: Bound, frame: Frame) -> tuple[Factor, Values]:

@@ -107,6 +107,20 @@ def special(factor: Expression) -> str | None:
     return name if name in ("strata", "offset", "cluster") else None
 
 
+def constant_part(factor: Expression) -> Expression | None:
+    """The covariate, if the factor is a `const()`."""
+    call = factor.tree
+    if not isinstance(call, ast.Call) or called(call) != "const":
+        return None
+    operator = getattr(call.args[0], "op", None) if call.args else None
+    if len(call.args) != 1 or call.keywords or isinstance(operator, ast.Add | ast.Mult):
+        raise FormulaError(
+            f"`{factor.text}`: const() takes one covariate. For several, write const(a) + const(b) or "
+            "const(a) * const(b), and for arithmetic const(I(a + b))."
+        )
+    return Expression.of(call.args[0])
+
+
 def _arguments(factor: Expression) -> tuple[Expression, ...]:
     assert isinstance(factor.tree, ast.Call)
     arguments = tuple(map(Expression.of, factor.tree.args))

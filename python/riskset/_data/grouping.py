@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, FormulaError, listing, quoted, show
-from .._types import Array, Codes
+from .._types import Array, Codes, Floats
 from .columns import Labels, labels, whole_number_codes
 from .evaluation import evaluate, one_column
 from .expression import Bound
@@ -91,6 +91,33 @@ class Grouping:
 
 
 UNGROUPED = Grouping(None, Keys({}))
+
+
+class Strata:
+    """Each stratum's rows, for work that is done on them apart."""
+
+    def __init__(self, stratum: Codes | None, count: int) -> None:
+        self.rows: list[Any] = [np.s_[:]]
+        if stratum is not None and count > 1:
+            self._order = np.argsort(stratum, kind="stable")
+            self.rows = np.split(self._order, np.bincount(stratum, minlength=count).cumsum()[:-1])
+
+    def joined(self, parts: Sequence[Floats]) -> Floats:
+        """In the order of the rows."""
+        if len(parts) == 1:
+            return parts[0]
+        whole = np.empty((len(self._order), *parts[0].shape[1:]))
+        whole[self._order] = np.concatenate(parts)
+        return whole
+
+    def spread(self, parts: Sequence[Floats], places: Sequence[Sequence[int]]) -> Floats:
+        """The same, with each part's columns in its own `places`."""
+        if len(parts) == 1:
+            return parts[0]
+        whole = np.zeros((len(self._order), 1 + int(np.max(places))))
+        for rows, own, values in zip(self.rows, places, parts, strict=True):
+            whole[np.ix_(rows, own)] = values
+        return whole
 
 
 def labels_of(

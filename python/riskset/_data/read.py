@@ -29,7 +29,7 @@ from .follow_up import (
     repeats,
     with_gaps,
 )
-from .formula import Formula, special
+from .formula import Formula, constant_part, special
 from .frame import Frame, Omission, Result
 from .grouping import UNGROUPED, group_rows, labels_of, nested_labels
 from .limits import FEW_COLUMNS, check_rows
@@ -40,7 +40,7 @@ from .request import Request
 from .sample import Clusters, Placement, Rows, Sample
 from .steps import Constant
 from .table import Table
-from .varying import SPLINE, bind_function, time_function, tt_parts
+from .varying import SPLINE, arguments_of, bind_function, joint_function, time_function, tt_parts
 
 STATES_WITHOUT_ID = (
     "Many rows begin just when another ends, as the rows of one subject do, but each is taken as a "
@@ -152,6 +152,8 @@ class Reader:
                 self.factors[factor.text] = replace(bind(parts[0]), text=factor.text)
                 if not request.has_spline:
                     self.time_functions[factor.text] = bind_function(parts[1], table, request.scope)
+            elif request.has_constant_effects and (part := constant_part(factor)):
+                self.factors[factor.text] = replace(bind(part), text=factor.text)
             elif not special(factor):
                 self.factors[factor.text] = bind(factor)
         self.expressions += self.time_functions.values()
@@ -362,16 +364,21 @@ class Reader:
     def covariates(self, sample: Sample) -> Covariates:
         frame = self.frame
         formula, strata = self.formula, tuple(learnt(own, frame) for own in self.strata_columns)
-        options = self.request.has_intercept, self.request.is_penalised
+        functions = {text: time_function(f, frame) for text, f in self.time_functions.items()}
+        joint = {
+            text: joint_function(self.time_functions[text], frame)
+            for text, own in functions.items()
+            if arguments_of(own.value) == 2
+        }
+        options = self.request.has_intercept, self.request.is_penalised, joint
         design, columns = learn_design(
             formula.term_texts, self.factors, self.strata, self.offsets, frame, *options
         )
         if self.request.has_spline:
             splined = (own.text for own in formula.factors() if tt_parts(own))
-            design = replace(design, time_functions=dict.fromkeys(splined, Constant(SPLINE, None)))
-        if self.time_functions:
-            functions = {text: time_function(f, frame) for text, f in self.time_functions.items()}
-            design = replace(design, time_functions=functions)
+            functions = dict.fromkeys(splined, Constant(SPLINE, None))
+        if functions:
+            design = replace(design, time_functions=functions, joint_functions=joint)
         offset = design.evaluate_offset(frame)
         self._doubt_use_of_exit_time(design)
         self._doubt_ratios(design)

@@ -54,6 +54,8 @@ class Request:
     strata_are_groups: bool = False
     # Whether the model has an intercept that `- 1` can remove.
     may_lose_intercept: bool = False
+    # Whether it takes const().
+    has_constant_effects: bool = False
     # A penalised model takes more coefficients than rows.
     is_penalised: bool = False
     # The column that allots rows to folds, or to a subcohort.

@@ -226,7 +226,7 @@ class _Builder:
             raise FormulaError(
                 f"`{unparse(self.whole)}`: "
                 + (
-                    "no model takes const(). Name your own function otherwise."
+                    "const() is a term of AalenAdditive alone. Name your own function otherwise."
                     if name == "const"
                     else f"{name}() must be a term of its own, outside any other call."
                 )

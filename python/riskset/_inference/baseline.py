@@ -1,7 +1,7 @@
 """A Cox model's baseline hazard, and the hazards that it predicts for new rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -125,7 +125,8 @@ class Hazards:
             size == len(design.names)
             and size + bool(design.offsets) <= len(self.coef) <= size + 1
             and len(self.bounds) == len(coder.strata_keys) + 1
-            and (self.varying is not None) == bool(design.time_functions)
+            and (self.varying is not None)
+            == (len(design.time_functions) > len(design.joint_functions))
         )
 
     def is_sound(self) -> bool:
@@ -170,7 +171,16 @@ class Baseline:
         return Hazards(self.coef, self.root, self.centres, *table, self.method, self.varying)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Baseline.of_table, (self.table(), self.start)
+        return Baseline.of_table, (self.table(), self.start), {"is_complete": self.is_complete}
+
+    @property
+    def lender(self) -> "Baseline":
+        """The baseline whose noise it has."""
+        return self
+
+    def as_complete(self) -> "Baseline":
+        """One without rows, with model-based errors."""
+        return Baseline.of_table(replace(self.table(), robust=None), self.start)
 
     def projected(self, columns: Sequence[Column], stratum: Codes | None, size: int) -> Floats:
         """For each of some rows, its centred linear predictor and then its point."""
@@ -202,6 +212,22 @@ class Baseline:
         return read(predicted.core)
 
 
+class Borrowed(Baseline):
+    """A multiple of another baseline, which other transitions may borrow too."""
+
+    def __init__(self, table: Hazards, lender: Baseline) -> None:
+        core = _core.Baseline.of_table(replace(table, robust=None), lender.start)
+        super().__init__(core, table, table.centres, table.method, lender.start)
+        self._lender, self.is_complete = lender, lender.is_complete
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Borrowed, (self.table(), self._lender)
+
+    @property
+    def lender(self) -> Baseline:
+        return self._lender
+
+
 def joint_noise(baselines: Sequence[Baseline], further: Sequence[Linear] = ()) -> Linear:
     """To the increments at the strata's centres, the coefficients, and any `further` parameters."""
     tables = [own.table() for own in baselines]
@@ -210,10 +236,21 @@ def joint_noise(baselines: Sequence[Baseline], further: Sequence[Linear] = ()) -
             f"Some risks differ by a factor of over exp({_MOST_LOG_RISK}), which is too far for the "
             "influence on a curve. Look for outliers among the covariates, and for infinite coefficients."
         )
-    hazards, coefficients, is_shared = zip(
-        *(own.noise(table) for own, table in zip(baselines, tables, strict=True)), strict=True
+    lenders = list(dict.fromkeys(own.lender for own in baselines))
+    pairs = zip(baselines, tables, strict=True)
+    noises = (
+        own.noise(table if own is baseline else own.table())
+        for own, (baseline, table) in {pair[0].lender: pair for pair in pairs}.items()
     )
-    whole = stacked([*hazards, coefficients[0], *further], is_shared[0])
+    hazards, coefficients, is_shared = zip(*noises, strict=True)
+    whole = stacked(parts := [*hazards, coefficients[0], *further], is_shared[0])
+    if len(lenders) < len(baselines):
+        bounds = np.cumsum([0, *(own.rows for own in parts)])
+        order = [
+            *(lenders.index(own.lender) for own in baselines),
+            *range(len(lenders), len(parts)),
+        ]
+        whole = stacked([part(bounds[k], bounds[k + 1], whole.rows) for k in order]) @ whole
     log_total, hazard, _ = np.vstack([table.increments for table in tables]).T
     slots, size, end = len(hazard), whole.rows, len(hazard) + coefficients[0].rows
     means = matrix(np.nan_to_num(np.vstack([table.means for table in tables]))) @ part(

@@ -124,6 +124,11 @@ def _quadrature(first: float, last: float, knots: Floats) -> tuple[Floats, Float
     return (ends[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
 
 
+def _midpoints(first: float, last: float, corners: Floats) -> tuple[Floats, Floats]:
+    ends = np.unique(np.append(corners.clip(first, last), [first, last]))
+    return (ends[:-1] + ends[1:]) / 2, np.diff(ends)
+
+
 def area_span(source: Source, scale: Scale, tau: float) -> Floats:
     """The least and the greatest area. That of survival is a time on the data's clock."""
     origin = min(source.origin_time(), tau)
@@ -136,8 +141,12 @@ def area_sums(source: Source, scale: Scale, tau: float) -> tuple[Floats, Sums]:
     """Each curve's area, and the weighted sum of its native values that moves as that does."""
     plain, curves = source.without_errors(), len(source.keys)
     origin = min(source.origin_time(), tau)
-    if source.is_smooth:
-        times, widths = _quadrature(origin, tau, source.knots())
+    if (corners := source.corners()) is not None or source.is_smooth:
+        times, widths = (
+            _quadrature(origin, tau, source.knots())
+            if corners is None
+            else _midpoints(origin, tau, corners)
+        )
         check_memory(
             100.0 * curves * len(times), f"{curves:,} areas", "Ask for fewer curves at once."
         )

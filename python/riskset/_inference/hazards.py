@@ -28,8 +28,9 @@ class Slots(NamedTuple):
     mark: Floats | None
 
     @staticmethod
-    def of(rows: Rows) -> "Slots":
-        (bounds, first, end), (time, survivors, failing, observed) = _core.slots(rows)
+    def of(rows: Rows, every_time: bool = False) -> "Slots":
+        """`every_time` gives one stratum a slot at each of its times, with events or without."""
+        (bounds, first, end), (time, survivors, failing, observed) = _core.slots(rows, every_time)
         return Slots(bounds, first, end, time, survivors, failing, rows.event, observed, rows.mark)
 
     @property
@@ -39,6 +40,11 @@ class Slots(NamedTuple):
     @property
     def hazard(self) -> Floats:
         return self.observed / self.total
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether a typical event is tied with those of over a twentieth of the others at risk."""
+        return bool(self.failing @ ((self.failing - 1) / self.total) > 0.05 * self.failing.sum())
 
     @property
     def stratum(self) -> Codes:

@@ -17,6 +17,10 @@ def predictor_of_new_rows(coder: Coder, coef: Floats, kind: str, newdata: Data) 
     )
 
 
+# A column is redundant if others leave less than this of its sum of squares.
+REDUNDANT = 1e-9
+
+
 def labelled_predictor(kind: str, linear: Floats, placement: Placement) -> pd.Series:
     if kind == "risk" and np.abs(linear).max(initial=0) > 700:
         warn(
@@ -25,3 +29,12 @@ def labelled_predictor(kind: str, linear: Floats, placement: Placement) -> pd.Se
         )
     with np.errstate(over="ignore"):
         return placement.series(np.exp(linear) if kind == "risk" else linear, kind)
+
+
+def independent(products: Floats, before: Floats) -> tuple[Floats, list[int]]:
+    """A generalised inverse, and the columns that it keeps.
+
+    The `products` are of what a regression has left of columns whose squares were these `before`.
+    """
+    is_left = products.diagonal() > REDUNDANT * before
+    return _core.generalised_inverse(products * np.outer(is_left, is_left))

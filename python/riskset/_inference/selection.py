@@ -226,6 +226,9 @@ class Selected(Source):
         estimate, std_error, start = map(self._own, self.whole.whole_areas())
         return estimate, std_error, start
 
+    def corners(self) -> Floats | None:
+        return self.whole.corners()
+
     def knots(self) -> Floats:
         return self.whole.knots()
 

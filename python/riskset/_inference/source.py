@@ -190,6 +190,10 @@ class Source(ABC):
         """The times at which a smooth curve has a corner."""
         return np.empty(0)
 
+    def corners(self) -> Floats | None:
+        """For curves that are straight between these times, and whose table has only some of them."""
+        return None
+
     def drawn_times(self) -> Floats:
         """For a smooth curve. A hazard can be infinite at the origin itself."""
         return np.linspace(self.origin_time(), self.observed[-1], _SMOOTH_POINTS + 1)[

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, TypeVar, cast
 from .._backends.aggregated import AggregatedCohort
 from .._progress import with_progress
 from .._types import File
+from .additive.fit import AalenAdditiveFit, CumulativeCoefficients, SemiparametricAdditiveFit
+from .additive.model import AalenAdditive
 from .cox.fit import CoxFit, VaryingCoxFit
 from .cox.fitted import CoxEstimates, FittedCox
 from .cox.model import CoxPH
@@ -25,7 +27,6 @@ from .multistate.occupation import SavedOccupation
 from .net.fit import CoxNetFit
 from .net.fitted import FittedNet, NetEstimates
 from .net.model import CoxNet
-from .parametric.additive import AalenAdditive, AalenAdditiveFit, CumulativeCoefficients
 from .parametric.fit import AFTFit, ParametricPHFit, SplineFit, VaryingSplineFit
 from .parametric.fitted import FittedParametric, ParametricEstimates
 from .parametric.models import AFT, ParametricPH
@@ -85,6 +86,7 @@ KINDS = {
         Kind(MeanFunctionFit, SavedMeans, None, (MeanFunction,)),
         Kind(AalenJohansenFit, SavedOccupation, None, (AalenJohansen,)),
         Kind(AalenAdditiveFit, CumulativeCoefficients, None, (AalenAdditive,)),
+        Kind(SemiparametricAdditiveFit, CumulativeCoefficients, None, (AalenAdditive,)),
         Kind(CoxFit, *_COX, _PLAIN),
         Kind(VaryingCoxFit, *_COX, _PLAIN),
         Kind(VaryingGapRatesFit, *_COX, (AndersenGill,)),

@@ -13,7 +13,7 @@ from .._types import Floats
 from . import canvas, layout
 from .curves import MAX_PANELS, Drawing, draw_trace
 from .legend import add_legend
-from .thinning import visible_points
+from .thinning import visible_points, visible_steps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -152,6 +152,34 @@ def plot_residuals(
             panel.axhline(level, color=canvas.ink(), linewidth=0.8, linestyle="--")
         wording = "Scaled Schoenfeld residual" if is_effect else f"{kind.title()} residual"
         canvas.name_axes(panel, points.name, wording, str(term))
+        layout.make_room(panel)
+    return canvas.as_result(axes, len(axes) > 1)
+
+
+class Sums(NamedTuple):
+    """Running sums of residuals, a row for each."""
+
+    name: str
+    x: Floats
+    observed: Floats
+    # With a last axis for the draws.
+    simulated: Floats
+
+
+def plot_sums(sums: Sums, p_values: pd.Series, ax: Any, terms: Any) -> Any:
+    places = _chosen(pd.DataFrame([range(len(p_values))], columns=p_values.index), terms).iloc[0]
+    axes = canvas.panel_axes(ax, len(places))
+    for panel, (term, place) in zip(axes, places.items(), strict=True):
+        layout.fit_text(panel)
+        for own in sums.simulated[place].T:
+            shown = visible_steps(sums.x, own)
+            panel.step(
+                sums.x[shown], own[shown], where="post", color=canvas.ink(), alpha=0.2, lw=0.6
+            )
+        shown = visible_steps(sums.x, own := sums.observed[place])
+        canvas.draw_line(panel, sums.x[shown], own[shown], drawstyle="steps-post", linewidth=2)
+        title = f"{term}: p = {p_values.iloc[place]:.2g}"
+        canvas.name_axes(panel, sums.name, "Cumulative residual", title)
         layout.make_room(panel)
     return canvas.as_result(axes, len(axes) > 1)
 

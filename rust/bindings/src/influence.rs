@@ -24,10 +24,10 @@ pub fn applied<'py>(
 /// The bounds of the strata's slots and each row's range of them, and then each slot's time, and
 /// its weights that survive and that fail, the latter also times any marks.
 #[pyfunction]
-pub fn slots<'py>(py: Python<'py>, rows: PyRows<'py>) -> PyResult<Arrays<'py>> {
+pub fn slots<'py>(py: Python<'py>, rows: PyRows<'py>, every_time: bool) -> PyResult<Arrays<'py>> {
     let rows = rows.view()?;
     let (codes, values) = attempted(py, || {
-        let sets = RiskSets::new(&rows, Grid::Events)?;
+        let sets = RiskSets::new(&rows, if every_time { Grid::Ticks } else { Grid::Events })?;
         let ([first, end], counts) = (sets.ranges(), sets.counts());
         let time = sets.ticks().iter().map(|&tick| rows.times[tick as usize]).collect();
         let (survivors, failing) = counts.iter().map(|own| (own.survivors, own.failing)).unzip();

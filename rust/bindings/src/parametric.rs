@@ -4,7 +4,7 @@ use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use riskset_core::additive;
 use riskset_core::cox::{Likelihood, Options};
-use riskset_core::parametric::{self, Distribution, Outcomes, Quantity, Spline};
+use riskset_core::parametric::{self, Distribution, Outcomes, Quantity, Spline, Strata};
 
 use crate::convert::{
     In, InMatrix, Out, OutMatrix, PyClusters, PyColumn, PyRows, arrays, attempted, matrix_in,
@@ -67,17 +67,18 @@ impl Parametric {
         .map(Self)
     }
 
+    /// `parts` has each stratum's model, with the places of its parameters.
+    #[staticmethod]
     fn fit_within<'py>(
-        &self,
         py: Python<'py>,
+        parts: Vec<(PyRef<'py, Self>, Vec<usize>)>,
         start: Vec<f64>,
         free: Vec<usize>,
         max_iterations: usize,
     ) -> PyResult<Maximum<'py>> {
-        let maximum = attempted(py, || {
-            self.0.fit_within(start, &free, &free, Options { max_iterations, ..Options::default() })
-        })?;
-        Ok(Maximum::new(py, maximum))
+        let strata = Strata(parts.iter().map(|(own, places)| (&own.0, places.clone())).collect());
+        let options = Options { max_iterations, ..Options::default() };
+        Ok(Maximum::new(py, attempted(py, || strata.fit_within(start, &free, &free, options))?))
     }
 
     fn independent_columns(&self, py: Python, intercept: bool) -> PyResult<Vec<usize>> {
@@ -193,10 +194,14 @@ pub fn fit_additive<'py>(
     centres: Vec<f64>,
     intercept: bool,
     clusters: Option<PyClusters<'py>>,
+    widths: Option<In<'py, f64>>,
 ) -> PyResult<Additive<'py>> {
+    let widths = crate::convert::optional(&widths)?;
     let (rows, clusters) = (rows.view()?, PyClusters::view_if_any(&clusters)?);
     let fit = with_columns(&columns, |columns| {
-        attempted(py, || additive::fit(&rows, columns, &centres, intercept, clusters.as_ref()))
+        attempted(py, || {
+            additive::fit(&rows, columns, &centres, intercept, clusters.as_ref(), widths)
+        })
     })?;
     let values = [fit.time, fit.cumulative.into_vec(), fit.variance.into_vec(), fit.score];
     Ok((

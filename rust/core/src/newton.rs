@@ -38,6 +38,26 @@ impl Evaluation {
         self
     }
 
+    /// The sum over some likelihoods, each with the places of its own among the `parameters`.
+    pub fn of_parts<Part>(
+        parts: &[(&Part, Vec<usize>)],
+        parameters: &[f64],
+        evaluate: fn(&Part, &[f64]) -> Self,
+    ) -> Self {
+        let mut total = Self::zero(parameters.len());
+        for (part, own) in parts {
+            let part = evaluate(part, &own.iter().map(|&j| parameters[j]).collect::<Vec<_>>());
+            total.loglik += part.loglik;
+            for (j, &column) in own.iter().enumerate() {
+                total.score[column] += part.score[j];
+                own.iter().enumerate().for_each(|(i, &row)| {
+                    total.information[(row, column)] += part.information[(i, j)]
+                });
+            }
+        }
+        total
+    }
+
     pub fn add(&mut self, other: &Self) {
         self.loglik += other.loglik;
         add_scaled(&mut self.score, 1.0, &other.score);

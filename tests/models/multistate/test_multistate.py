@@ -279,10 +279,8 @@ def test_one_transition_predicts_as_cox_does():
 
 
 @ANY_ROWS
-def test_a_reset_clock_predicts_only_one_step():
+def test_one_step_on_a_reset_clock_is_competing_risks():
     data = simulate.illness(8, 150)
-    with pytest.raises(ValueError, match='clock="reset"'):
-        transitions("x", clock="reset").fit(data).probabilities(NEW)
     stays = data.query("state == 1").assign(id=lambda d: d.index)
     reset = transitions("x", clock="reset").fit(stays).probabilities(NEW).at([2, 5])
     same(

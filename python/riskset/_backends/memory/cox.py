@@ -9,22 +9,24 @@ import pandas as pd
 
 from ... import _core
 from ..._data.censoring import Censoring
-from ..._data.design import Column
+from ..._data.design import Column, Design
 from ..._data.dummies import Dummies, coded
 from ..._data.held import Block, Held
 from ..._data.limits import check_rows
+from ..._data.pieces import cut
 from ..._data.read import Covariates
 from ..._data.risk_table import FollowUp
-from ..._data.sample import Rows, Sample
+from ..._data.sample import Clusters, Rows, Sample
 from ..._data.varying import at_event_times
 from ..._errors import overflow_allowed
 from ..._inference.baseline import Baseline, Estimates, Hazards
+from ..._inference.hazards import Slots
 from ..._inference.influence import Units
 from ..._inference.linear import labelled_predictor
 from ..._inference.operators import Linear, matrix
 from ..._inference.residuals import BY_EVENT, BY_ROW, from_expected, from_scores
 from ..._inference.wald import Coefficients
-from ..._types import Evaluation, Floats, Maximised, Maximum
+from ..._types import Array, Codes, Evaluation, Floats, Maximised, Maximum
 from ..interface import PartialLikelihood
 from .cohort import MemoryCohort
 from .influence import hazard_noise
@@ -46,6 +48,8 @@ class Inputs(NamedTuple):
     ipcw: Censoring | None = None
     # Only `with_codes` sets these. `columns` then fill the places that they leave.
     factors: Sequence[Dummies] = ()
+    # Where `rows` are pieces of the fitted ones, the row of each.
+    source: Codes | None = None
 
     def with_codes(self) -> "Inputs":
         """As Rust takes them, if there is room."""
@@ -59,9 +63,12 @@ class Inputs(NamedTuple):
     @staticmethod
     def of(sample: Sample, covariates: Covariates, ties: str) -> "Inputs":
         design = covariates.coder.design
+        whole = Inputs(sample.rows, covariates.columns, covariates.offset, ties)
+        inputs = whole.in_pieces(design) if design.joint_functions else whole
         at_times = {
-            text: at_event_times(function.value, text, sample.rows)
+            text: at_event_times(function.value, text, inputs.rows)
             for text, function in design.time_functions.items()
+            if text not in design.joint_functions
         }
         varying = [
             (j, at_times[text])
@@ -69,7 +76,25 @@ class Inputs(NamedTuple):
             for text, _ in parts
             if text in at_times
         ]
-        return Inputs(sample.rows, covariates.columns, covariates.offset, ties, varying)
+        return inputs._replace(varying=varying)
+
+    def in_pieces(self, design: Design) -> "Inputs":
+        rows, slots = self.rows, Slots.of(self.rows)
+        if rows.entry is None:
+            # An event at the first time counts, so the pieces begin at one that is added before it.
+            times = np.append(rows.times[0] - 1 - abs(rows.times[0]), rows.times)
+            rows = rows._replace(times=times, entry=0 * rows.exit, exit=rows.exit + 1)
+        assert rows.entry is not None
+        columns = [*self.columns, *filter(None, [self.offset])]
+        pieces = cut(design, columns, rows.stratum, (slots.first, slots.end, slots.time))
+        entry, exit_ = pieces.ends(
+            rows.entry, rows.exit, np.searchsorted(rows.times, slots.time) - 1
+        )
+        rows = rows.take(pieces.row)
+        mark = None if rows.mark is None else np.where(pieces.is_last, rows.mark, 1.0)
+        rows = rows._replace(entry=entry, exit=exit_, event=rows.event & pieces.is_last, mark=mark)
+        offset = pieces.columns.pop() if self.offset else None
+        return self._replace(rows=rows, columns=pieces.columns, offset=offset, source=pieces.row)
 
 
 class CoxColumns:
@@ -79,6 +104,7 @@ class CoxColumns:
         self.core = _core.Cox(stored := inputs.with_codes())
         self._inputs, self._dense = inputs._replace(columns=(), offset=None), len(stored.columns)
         self.rows, self.size, self.ipcw = inputs.rows, len(inputs.columns), inputs.ipcw
+        self.source = inputs.source
         # The columns that keeping factors as codes has spared.
         self.spared = self.size - self._dense - 2 * len(stored.factors)
         # With any offset.
@@ -100,6 +126,35 @@ class CoxColumns:
         times = min(int(np.count_nonzero(self.rows.event)), len(self.rows.times) * self.rows.strata)
         check_rows(rows, self.size * (by_row + by_time * times / rows))
 
+    def units(self, clusters: Clusters) -> Clusters:
+        """A row's pieces are not independent of each other."""
+        if self.source is None:
+            return clusters
+        own = clusters.take(self.source)
+        return own._replace(codes=self.source) if own.codes is None else own
+
+    def at_times(self, weights: Floats | None) -> Floats | None:
+        """With one for any time that pieces have added before the others."""
+        if weights is None:
+            return None
+        return np.pad(weights, (len(self.rows.times) - len(weights), 0), "edge")
+
+    def at_exits(self, values: Array) -> Array:
+        """For each fitted row, the value of its last piece."""
+        return values if self.source is None else values[np.cumsum(np.bincount(self.source)) - 1]
+
+    def _summed(self, values: Floats) -> Floats:
+        if self.source is None:
+            return values
+        return np.add.reduceat(values, np.flatnonzero(np.diff(self.source, prepend=-1)))
+
+    def expected_events(self, coef: Floats) -> Floats:
+        return self._summed(self.core.expected_events(coef))
+
+    def score_residuals(self, coef: Floats) -> Floats:
+        self.check_room(2, 2)
+        return self._summed(self.core.score_residuals(coef).reshape(len(self.rows.exit), len(coef)))
+
     def centres(self) -> Floats:
         """A row for each stratum, and a column for each coefficient and any offset."""
         return self.core.centres().reshape(self.rows.strata, self.width)
@@ -108,7 +163,7 @@ class CoxColumns:
         """A covariate as it was given, up to rounding."""
         stratum = 0 if self.rows.stratum is None else self.rows.stratum
         values: Floats = self.core.centred_column(index) + self.centres()[stratum, index]
-        return values
+        return self.at_exits(values)
 
     def raw_factors(self) -> list[Block]:
         """The columns that are kept as codes, as they were given."""
@@ -119,7 +174,7 @@ class CoxColumns:
             if centres[:, places].any():
                 stratum = 0 if self.rows.stratum is None else self.rows.stratum
                 value += centres[:, places][stratum, own]
-            found.append(Block(places, own, value))
+            found.append(Block(places, self.at_exits(own), self.at_exits(value)))
         return found
 
     def inputs(self) -> Inputs:
@@ -211,18 +266,18 @@ class MemoryLikelihood(PartialLikelihood):
         return _core.fit_within(parts, start, free, estimable, max_iter, firth)
 
     def evaluate(self, coef: Floats, weights: Floats | None = None) -> Evaluation:
-        return self.held.core.evaluate(coef, weights)
+        return self.held.core.evaluate(coef, self.held.at_times(weights))
 
     def score_variance(self, coef: Floats, weights: Floats | None = None) -> Floats | None:
         if self.cohort.clusters is None:
             return None
         self.held.check_room(0, 1 if weights is None else 2)
-        return self.held.core.score_variance(coef, self.cohort.clusters, weights)
+        clusters = self.held.units(self.cohort.clusters)
+        return self.held.core.score_variance(coef, clusters, self.held.at_times(weights))
 
     def baseline(self, estimates: Estimates, method: str, start: float) -> Baseline:
-        return MemoryBaseline(
-            self.held, estimates._replace(clusters=self.cohort.clusters), method, start
-        )
+        clusters = self.cohort.clusters and self.held.units(self.cohort.clusters)
+        return MemoryBaseline(self.held, estimates._replace(clusters=clusters), method, start)
 
     def with_sandwich(self) -> "MemoryLikelihood":
         """The same rows, with robust errors."""
@@ -257,15 +312,16 @@ class MemoryLikelihood(PartialLikelihood):
         return labelled_predictor(kind, self.linear_predictor(coef), self.sample.placement)
 
     def residuals(self, fitted: Coefficients, kind: str) -> pd.Series | pd.DataFrame:
-        placement, rows, core = self.sample.placement, self.sample.rows, self.held.core
+        placement, rows, held = self.sample.placement, self.sample.rows, self.held
         coef, cov = fitted.values, fitted.model_cov
         if kind in BY_ROW:
             return placement.series(
-                from_expected(kind, rows.observed(), core.expected_events(coef)), kind
+                from_expected(kind, rows.observed(), held.expected_events(coef)), kind
             )
-        self.held.check_room(2, 2)
         if kind in BY_EVENT:
-            events, values = core.schoenfeld_residuals(coef)
+            held.check_room(2, 2)
+            events, values = held.core.schoenfeld_residuals(coef)
+            events = events if held.source is None else held.source[events]
             values = values.reshape(len(events), len(cov))
             if kind == "scaled-schoenfeld":
                 with overflow_allowed():
@@ -273,8 +329,7 @@ class MemoryLikelihood(PartialLikelihood):
                 values += coef
             index = placement.index[events if placement.kept is None else placement.kept[events]]
         else:
-            values = core.score_residuals(coef).reshape(len(self.sample), len(cov))
-            values = from_scores(kind, values, fitted, rows.weight)
+            values = from_scores(kind, held.score_residuals(coef), fitted, rows.weight)
             values, index = placement.filled(values), placement.index.copy()
         values[:, ~fitted.is_estimable] = np.nan
         return pd.DataFrame(values, index, pd.Index(fitted.names, dtype=str), copy=False)

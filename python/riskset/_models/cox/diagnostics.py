@@ -149,7 +149,7 @@ def goodness_of_fit(cox: FittedCox, groups: int, facts: dict[str, str]) -> Goodn
 
     observed, expected = (
         by_group(rows.observed()),
-        by_group(fit.held.core.expected_events(fitted.values)),
+        by_group(fit.held.expected_events(fitted.values)),
     )
     difference, variance = observed - expected, expected
     if fitted.is_robust or cox.estimates.frailty or fit.ties in ("discrete", "marginal"):

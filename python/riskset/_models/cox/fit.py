@@ -18,7 +18,7 @@ from ..regression import rowwise
 from ..regression.fit import BY_UNIT, RegressionFit
 from ..regression.rowwise import FittedRows
 from ..reports.lines import Equation
-from . import adjusted, concordance, diagnostics
+from . import adjusted, concordance, cumulative, diagnostics
 from .fitted import FittedCox
 from .prediction import Predictor
 
@@ -145,7 +145,7 @@ class BaseCoxFit(RegressionFit):
         tables = [self.summary(), self._tests()] if has_terms else []
         notes = [*filter(None, [wording.note]), *self._notes()]
         if self._cox.estimates.is_shared:
-            notes.insert(0, "It shares coefficients with other transitions, so only wald applies.")
+            notes.insert(0, "It shares parameters with other transitions, so only wald applies.")
         elif self._fitted.is_robust and has_terms:
             notes.insert(0, "lr and score assume independent rows; wald and robust_score do not.")
         return Printout(wording.title, facts, tables, notes)
@@ -357,6 +357,45 @@ class CoxFit(BaseCoxFit):
         """
         facts = self._facts("model-based") | {"Ties": self._cox.estimates.ties}
         return diagnostics.goodness_of_fit(self._cox, groups, facts)
+
+    def cumulative_residuals(
+        self: BaseCoxFit, against: Any, seed: int = 0, *, draws: int = 2000
+    ) -> cumulative.CumulativeResiduals:
+        """Lin, Wei and Ying's check of a covariate's form, or of proportional hazards.
+
+        It is robust where the fit is.
+
+        Parameters
+        ----------
+        against : str or array
+            A term or a column to check its form, "linear" to check the exponential link, or a value
+            for each row. "time" checks that each effect is constant.
+
+        Returns
+        -------
+        CumulativeResiduals
+            With `p_value`, `table()` and `plot()`.
+
+        References
+        ----------
+        Lin, Wei and Ying (1993), Biometrika 80, 557-572.
+
+        Examples
+        --------
+        >>> import riskset as rs
+        >>> fit = rs.CoxPH("Surv(time, status == 2) ~ age + sex").fit(rs.datasets.load("lung"))
+        >>> fit.cumulative_residuals("age").p_value > 0.05
+        True
+        """
+        cox = self._cox
+        cox.in_memory(cumulative.WHAT)
+        if isinstance(against, str) and against == "time":
+            found = cumulative.by_time(cox)
+        else:
+            found = cumulative.by_value(
+                cox, *rowwise.fitted_values(self._fitted_rows(), against, "against")
+            )
+        return cumulative.CumulativeResiduals(found, seed, draws, self._facts("model-based"))
 
     def concordance(self: BaseCoxFit, newdata: Data = None) -> Estimate:
         """Harrell's C: how often the row that fails has a higher risk than one that outlasts it.

@@ -52,6 +52,8 @@ class CoxEstimates:
     frailty: Frailty | None = None
     # Whether it is one transition of a model in which it shares coefficients with others.
     is_shared: bool = False
+    # Whether it shares its baseline too, and so has no rows of its own.
+    is_pooled: bool = field(default=False, kw_only=True)
     # While a fit has its rows, these are worked out when they are asked for.
     null: NullModel | None = None
     baselines: Mapping[str, Hazards] = field(default_factory=dict)
@@ -99,13 +101,19 @@ class FittedCox:
         return SURVIVAL if self.estimates.frailty else self.meaning
 
     def rows(self, what: str) -> PartialLikelihood:
+        if self.estimates.is_pooled:
+            raise NoSuchResult(
+                f"{what} needs a likelihood of the transition's own, and its baseline is shared. Ask "
+                "the whole fit, or one without `baselines`."
+            )
         if self.likelihood is None:
             raise needs_rows(what)
         return self.likelihood
 
     def in_memory(self, what: str) -> MemoryLikelihood:
+        rows = self.rows(what)
         self.cohort.sample(what)
-        return cast(MemoryLikelihood, self.likelihood)
+        return cast(MemoryLikelihood, rows)
 
     def covariates(self, what: str) -> Held:
         return self.in_memory(what).covariates()
@@ -216,7 +224,12 @@ class FittedCox:
         if digests.strata != larger.cohort.digests().strata:
             raise ValueError("The fits have different strata. Give both the same strata().")
         own, other = self.likelihood, larger.likelihood
-        if isinstance(own, MemoryLikelihood) and isinstance(other, MemoryLikelihood):
+        are_cut = self.coder.design.joint_functions or larger.coder.design.joint_functions
+        if (
+            isinstance(own, MemoryLikelihood)
+            and isinstance(other, MemoryLikelihood)
+            and not are_cut
+        ):
             is_within = own.rank_beside(other) <= len(larger.coefficients.estimable)
         else:
             is_within = has_terms_of(self.coder.design, larger.coder.design)

@@ -88,6 +88,8 @@ def ipcw_likelihood(
 
 
 WITHOUT_IPCW = {
+    "cumulative_residuals": "Its simulation does not allow for censoring weights. Use ph_test(), "
+    "and for a covariate's form a spline.",
     "concordance": "Concordance is not defined with censoring weights. Use a Cox model of the hazard.",
     "plot_observed_expected": (
         "This model does not predict Kaplan-Meier curves. Plot its own predictions beside those of "

@@ -15,11 +15,13 @@ from ..._data.grouping import Keys
 from ..._data.limits import check_memory
 from ..._data.newdata import Coder, read_start_times, start_of_each
 from ..._data.outcome import as_time, names_column, snapped
+from ..._data.pieces import cut
 from ..._data.risk_table import FollowUp
 from ..._data.sample import Sample
 from ..._errors import DataError, check_choice, listing, show, warn
 from ..._inference.baseline import Baseline, Predicted, Subjects, joint_noise
-from ..._inference.influence import Linearised
+from ..._inference.hazards import Slots
+from ..._inference.influence import Linearised, Points
 from ..._inference.source import (
     CONF_TYPES,
     SPANNING,
@@ -125,6 +127,22 @@ class Predictor:
         )
         return np.flatnonzero(~np.isin(subjects.curve, subjects.curve[is_over]))
 
+    def _in_pieces(self, subjects: Subjects) -> Subjects:
+        """Each row as a path, along which its functions of the covariate and time change."""
+        slots, always = (
+            Slots.of(self.cox.cohort.risk_sets().rows),
+            np.full(len(subjects.curve), np.inf),
+        )
+        start, stop = subjects.intervals or (-always, always)
+        start = np.maximum(start, np.nextafter(self.start, -np.inf))
+        stratum = 0 * subjects.curve if subjects.stratum is None else subjects.stratum
+        first, end = (
+            Points(stratum, own).passed(slots.bounds, slots.time) for own in (start, stop)
+        )
+        pieces = cut(self.cox.coder.design, subjects.columns, stratum, (first, end, slots.time))
+        intervals = pieces.ends(start, stop, np.nextafter(slots.time, -np.inf))
+        return subjects.take(pieces.row)._replace(columns=pieces.columns, intervals=intervals)
+
     def curves(
         self,
         keys: Keys,
@@ -141,6 +159,8 @@ class Predictor:
                 subjects.take(kept),
                 None if projected is None else projected[kept],
             )
+        if self.cox.coder.design.joint_functions and subjects.columns and len(subjects.curve):
+            subjects = self._in_pieces(subjects)
         predicted = Predicted(self.baseline, subjects._replace(frailty=self.frailty), projected)
         cox, conf_type = self.cox, self.conf_type
         settings = conf_type, cox.model.conf_level, self.times, self.tolerance
@@ -364,13 +384,18 @@ class CoxCurves(Source):
             joint_noise([baseline]), partial(self.predicted.jacobian, self.native == "hazard")
         )
 
+    def _sample(self, what: str) -> Sample:
+        if self.cox is not None:
+            self.cox.rows(what)
+        return self.cohort.sample(what)
+
     def linearised(self) -> Linearised:
         if not self.predicted.baseline.is_complete:
-            self.cohort.sample(SPANNING)
+            self._sample(SPANNING)
         return self._linearised(self.predicted.baseline)
 
     def by_unit(self, what: str) -> tuple[Sample, Linearised]:
-        sample, baseline = self.cohort.sample(what), self.predicted.baseline
+        sample, baseline = self._sample(what), self.predicted.baseline
         assert self.cox is not None
         if self.cox.estimates.frailty is not None:
             raise ValueError(NO_INFLUENCE)

@@ -214,8 +214,6 @@ class BaseCurves(Result):
             The first time that is covered. By default it is the curves' first.
         end : float
             The last time that is covered. By default it is their last.
-        seed : int
-            Of the simulation.
 
         Returns
         -------

@@ -5,7 +5,7 @@ See "Multi-state models" in docs/methods.md.
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
@@ -21,7 +21,7 @@ from ..._data.request import Request
 from ..._data.sample import Sample
 from ..._data.states import States
 from ..._data.table import Table
-from ..._errors import DataError, check_choice, listing, quoted, show
+from ..._errors import DataError, FormulaError, check_choice, listing, quoted, show
 from ..._inference.wald import Coefficients
 from ..._types import Array, Codes, Data
 from ..cox.model import TIES, CoxModel, refuse_selection
@@ -29,6 +29,7 @@ from ..regression.fit import announced
 from ..regression.wald import Wording
 from .cox_fit import MultiStateCoxFit
 from .fitted import FittedMultiState, MultiStateEstimates, MultiStateRows, Transition
+from .pools import RATIO, Member, Pool
 from .states import StateOptions
 
 Pair = tuple[Any, Any]
@@ -58,6 +59,9 @@ class MultiStateCox(CoxModel, StateOptions):
         A right side of its own for some transitions, as in `{(a, b): "x + z"}`.
     shared : dict
         The transitions that have one coefficient for a term, as in `{"x": [(a, c), (b, c)]}`.
+    baselines : list of lists
+        Groups of transitions whose baselines are proportional, as in `[[(a, c), (b, c)]]`. Each after
+        the first of its group has the term "(baseline)", the log of its ratio to the first.
 
     References
     ----------
@@ -79,6 +83,7 @@ class MultiStateCox(CoxModel, StateOptions):
     clock: str = "forward"
     terms: Mapping[Pair, str] | None = field(default=None, hash=False)
     shared: Mapping[str, Sequence[Pair]] | None = field(default=None, hash=False)
+    baselines: Sequence[Sequence[Pair]] | None = field(default=None, hash=False)
 
     _fit_type: ClassVar[Any] = MultiStateCoxFit
 
@@ -86,14 +91,20 @@ class MultiStateCox(CoxModel, StateOptions):
         super().__post_init__()
         check_choice("clock", self.clock, ("forward", "reset"))
         self._ask_for_states(self.censored, self.state)
-        pairs = [
-            *(self.terms or {}),
-            *(pair for group in (self.shared or {}).values() for pair in group),
-        ]
-        if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        is_listed = all(isinstance(own, tuple | list) for own in self.baselines or ())
+        if not is_listed or not all(
+            isinstance(own, tuple | list) and len(own) == 2 for own in self._named()
+        ):
             raise ValueError(
-                "In `terms` and `shared`, a transition is a pair (from_state, to_state)."
+                "In `terms`, `shared` and `baselines`, a transition is a pair (from_state, to_state), "
+                "and `baselines` is a list of lists of them."
             )
+        groups = [[tuple(pair) for pair in own] for own in self.baselines or ()]
+        if any(len(own) < 2 for own in groups) or len({*chain(*groups)}) < sum(map(len, groups)):
+            raise ValueError(
+                "Each group of `baselines` needs two or more transitions, which are in no other."
+            )
+        object.__setattr__(self, "baselines", groups or None)
         object.__setattr__(self, "terms", self.terms and dict(self.terms))
         object.__setattr__(
             self,
@@ -106,6 +117,9 @@ class MultiStateCox(CoxModel, StateOptions):
             if formula.cluster and self._request.cluster_name is None:
                 own = replace(self._request.formula, cluster=formula.cluster)
                 self._ask(formula=own)
+
+    def _named(self) -> list[Pair]:
+        return [*(self.terms or {}), *chain(*(self.shared or {}).values(), *(self.baselines or ()))]
 
     def _candidates(self, data: Data) -> NoReturn:
         refuse_selection(self)
@@ -131,15 +145,14 @@ class MultiStateCox(CoxModel, StateOptions):
             (states.labels[a], states.labels[b]): (a, b)
             for a, b in states.transitions(sample.rows.event)
         }
-        named = [
-            *(self.terms or {}),
-            *(pair for group in (self.shared or {}).values() for pair in group),
-        ]
-        if unknown := [pair for pair in named if pair not in pairs]:
+        if unknown := [pair for pair in self._named() if pair not in pairs]:
             raise DataError(
                 f"No row has the transition {show(unknown[0])}. Those in the data are {listing(pairs)}."
             )
-        transitions, likelihoods = self._likelihoods(histories, sample, states, pairs, read)
+        clocked = self._clocked(histories, sample)
+        transitions, likelihoods = self._likelihoods(clocked, sample, states, pairs, read)
+        names = self._number_parameters(transitions)
+        pools = self._pools(transitions, likelihoods, clocked, states, next(iter(read.values()))[1])
         elsewhere = {}
         for side, (own, covariates) in read.items():
             formula = f"{self._request.formula.left} ~ {side}"
@@ -150,18 +163,54 @@ class MultiStateCox(CoxModel, StateOptions):
             if is_held.any() and not (is_held := is_held[states.occupied]).all():
                 first, positions = sample.first_rows(), sample.placement.positions()
                 elsewhere[formula] = _copied(own, covariates, first[~is_held[first]], positions)
-        return self._maximised_together(sample, states, transitions, likelihoods, elsewhere)
+        cohort = MemoryCohort.of(self._request, sample)
+        rows = MultiStateRows(cohort, states.occupied, likelihoods, elsewhere, pools)
+        return self._maximised_together(rows, states, transitions, names)
+
+    def _pools(
+        self,
+        transitions: Mapping[Pair, Transition],
+        likelihoods: list[MemoryLikelihood],
+        clocked: Sample,
+        states: States,
+        covariates: Covariates,
+    ) -> dict[int, Pool]:
+        members = {
+            pair: Member(
+                likelihood, np.flatnonzero(states.occupied == own.origin), own.parameters, own.ratio
+            )
+            for (pair, own), likelihood in zip(transitions.items(), likelihoods, strict=True)
+        }
+        pools = {
+            k: Pool(likelihoods[k], own.parameters)
+            for k, own in enumerate(transitions.values())
+            if own.lender is None
+        }
+        for group in self.baselines or ():
+            coders = [transitions[pair].coder for pair in group]
+            if any(own.design.time_functions for own in coders):
+                raise FormulaError(
+                    "A transition in `baselines` takes no tt(). Split the rows in time instead."
+                )
+            strata = [own.strata_keys.index() for own in coders]
+            if not all(own.equals(strata[0]) and own.names == strata[0].names for own in strata):
+                raise DataError(
+                    f"{listing(group)} share a baseline, so give them the same strata()."
+                )
+            pool = Pool.of([members[pair] for pair in group], clocked, covariates)
+            pools[list(transitions).index(group[0])] = pool
+        return pools
 
     def _likelihoods(
         self,
-        histories: Sample,
+        clocked: Sample,
         sample: Sample,
         states: States,
         pairs: Mapping[Pair, tuple[int, int]],
         read: Mapping[str, tuple[Sample, Covariates]],
     ) -> tuple[dict[Pair, Transition], list[MemoryLikelihood]]:
         """The transitions out of one state differ in their events, and share the rest of their rows."""
-        clocked, transitions, likelihoods = self._clocked(histories, sample), {}, []
+        transitions, likelihoods = {}, []
         for origin, leaving in groupby(pairs, lambda pair: pairs[pair][0]):
             at_risk: Array = np.flatnonzero(states.occupied == origin).astype(np.uint32)
             shared = clocked.take(at_risk)
@@ -189,15 +238,11 @@ class MultiStateCox(CoxModel, StateOptions):
 
     def _maximised_together(
         self,
-        sample: Sample,
+        rows: MultiStateRows,
         states: States,
         transitions: Mapping[Pair, Transition],
-        likelihoods: list[MemoryLikelihood],
-        elsewhere: Mapping[str, tuple[Array, Held]],
+        names: list[str],
     ) -> MultiStateCoxFit:
-        names, cohort = self._number_parameters(transitions), MemoryCohort.of(self._request, sample)
-        parameters = [own.parameters for own in transitions.values()]
-        rows = MultiStateRows(cohort, states.occupied, likelihoods, parameters, elsewhere)
         try:
             maximum, estimable, at_zero = _core.fit(
                 rows.parts(), self._start(names), self.max_iter, self.firth
@@ -212,18 +257,20 @@ class MultiStateCox(CoxModel, StateOptions):
                 by_columns.setdefault(
                     tuple(own.parameters[j] for j in columns), f"{':'.join(term)}[{a}->{b}]"
                 )
+            if own.ratio is not None:
+                by_columns[own.ratio,] = names[own.ratio]
         terms = {name: columns for columns, name in by_columns.items()}
         fitted = Coefficients.of(
             names, terms, maximum, estimable, rows.score_variance(maximum["coef"])
         )
-        fitted = replace(fitted, shown=[j for own in parameters for j in own])
+        fitted = replace(fitted, shown=[j for own in transitions.values() for j in own.shown])
         remedy = "Use firth=True, or give that transition fewer `terms`."
         wording = Wording("Multi-state Cox regression", remedy=remedy)
         estimates = MultiStateEstimates(
             wording, fitted, TIES[self.ties], states.labels, list(transitions.values())
         )
         return announced(
-            MultiStateCoxFit(self, FittedMultiState(self, cohort, estimates, rows, at_zero))
+            MultiStateCoxFit(self, FittedMultiState(self, rows.cohort, estimates, rows, at_zero))
         )
 
     def _read_sides(
@@ -285,8 +332,8 @@ class MultiStateCox(CoxModel, StateOptions):
         )
         return on_gap_time(sample, origin, self.time_tolerance)
 
-    def _number_parameters(self, transitions: Mapping[Pair, Transition]) -> list[str]:
-        """Fills in each transition's `parameters`, and returns their names."""
+    def _number_parameters(self, transitions: dict[Pair, Transition]) -> list[str]:
+        """Fills in each transition's `parameters`, `lender` and `ratio`, and returns the names of all."""
         owner: dict[tuple[Pair, str], Pair] = {}
         for term, group in (self.shared or {}).items():
             for pair in group:
@@ -309,4 +356,8 @@ class MultiStateCox(CoxModel, StateOptions):
                 transition.parameters.append(
                     numbers.setdefault(f"{column}[{a}->{b}]", len(numbers))
                 )
+            for group in (own for own in self.baselines or () if pair in own):
+                name, lender = f"{RATIO}[{pair[0]}->{pair[1]}]", list(transitions).index(group[0])
+                ratio = None if pair == group[0] else numbers.setdefault(name, len(numbers))
+                transitions[pair] = replace(transition, lender=lender, ratio=ratio)
         return list(numbers)

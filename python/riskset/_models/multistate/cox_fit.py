@@ -1,6 +1,7 @@
 """A fitted multi-state Cox model."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -17,6 +18,7 @@ from ..curves.curves import Curves
 from ..regression.fit import RegressionFit
 from ..reports.lines import Equation
 from .fitted import FittedMultiState
+from .pools import RATIO, RATIO_DESIGN
 from .probabilities import Chaining, probabilities
 from .standardized import standardized
 
@@ -45,7 +47,7 @@ class MultiStateCoxFit(RegressionFit):
         rows = [
             (*pair, name)
             for pair, own in zip(self, self._transitions, strict=True)
-            for name in own.coder.design.names
+            for name in (*own.coder.design.names, RATIO)[: len(own.shown)]
         ]
         # Levels keep the states' own order, which need not be sortable.
         levels = [
@@ -64,16 +66,17 @@ class MultiStateCoxFit(RegressionFit):
         return self._whole.rows().likelihoods[index].covariates()
 
     def _equations(self) -> list[Equation]:
-        return [
-            Equation(
-                own.coder,
-                own.parameters,
+        found = []
+        for k, (own, (a, b)) in enumerate(zip(self._transitions, self, strict=True)):
+            rest = (
                 self._whole.cohort_of(k),
                 partial(self._held, k),
                 (("from_state", a), ("to_state", b)),
             )
-            for k, (own, (a, b)) in enumerate(zip(self._transitions, self, strict=True))
-        ]
+            found.append(Equation(own.coder, own.parameters, *rest))
+            if own.ratio is not None:
+                found.append(Equation(replace(own.coder, design=RATIO_DESIGN), [own.ratio], *rest))
+        return found
 
     def _footnotes(self) -> list[str]:
         is_shared = bool((self._whole.sharing() > 1).any())

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,15 @@ from ..._data.newdata import Coder
 from ..._data.risk_table import RiskTable
 from ..._data.sample import Rows
 from ..._errors import needs_rows
-from ..._inference.baseline import OWN_METHOD, Baseline, Estimates, Hazards
+from ..._inference.baseline import METHODS, OWN_METHOD, Baseline, Borrowed, Estimates, Hazards
 from ..._inference.likelihood import NullModel, null_model
 from ..._inference.wald import Coefficients
+from ..._results import TestResult
 from ..._types import Array, Codes, Evaluation, Floats, Maximised, Maximum
 from ..cox.fitted import CoxEstimates, FittedCox, fitted_cox
 from ..regression.fit import REFITTING
 from ..regression.wald import Wording
+from .pools import Pool
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,13 @@ class Transition:
     # The parameter that each of its coefficients is.
     parameters: list[int]
     saved: SavedTransition | None = None
+    # With `baselines`: the first transition of its group, and the parameter of its log ratio to that.
+    lender: int | None = None
+    ratio: int | None = None
+
+    @property
+    def shown(self) -> list[int]:
+        return self.parameters + ([] if self.ratio is None else [self.ratio])
 
     def is_sound(self) -> bool:
         hazards = self.saved.hazards.values() if self.saved else ()
@@ -74,7 +83,8 @@ class MultiStateEstimates:
         )
         return (
             all(own.origin in states and own.target in states for own in self.transitions)
-            and [j for own in self.transitions for j in own.parameters] == self.coefficients.shown
+            and [j for own in self.transitions for j in own.shown] == self.coefficients.shown
+            and all(own.lender in (None, *range(len(self.transitions))) for own in self.transitions)
             and len({table.root.shape[1] for own in saved for table in own.hazards.values()}) <= 1
             and len(self.states) <= MAX_STATES
         )
@@ -84,21 +94,19 @@ class MultiStateRows(NamedTuple):
     cohort: MemoryCohort
     occupied: Codes
     likelihoods: list[MemoryLikelihood]
-    parameters: list[list[int]]
     # For each right side, its covariates in the first rows of subjects that none of its transitions has.
     elsewhere: Mapping[str, tuple[Array, Held]]
+    # The factors of the whole likelihood, by their first transitions.
+    pools: Mapping[int, Pool]
 
     def with_sandwich(self) -> "MultiStateRows":
         cohort = MemoryCohort(self.cohort.risk_sets(), True)
-        return self._replace(
-            cohort=cohort, likelihoods=[own.with_sandwich() for own in self.likelihoods]
-        )
+        likelihoods = [own.with_sandwich() for own in self.likelihoods]
+        pools = {k: Pool(own.with_sandwich(), chosen) for k, (own, chosen) in self.pools.items()}
+        return self._replace(cohort=cohort, likelihoods=likelihoods, pools=pools)
 
     def parts(self) -> list[tuple[_core.Cox, list[int]]]:
-        return [
-            (own.held.core, chosen)
-            for own, chosen in zip(self.likelihoods, self.parameters, strict=True)
-        ]
+        return [(own.held.core, chosen) for own, chosen in self.pools.values()]
 
     def score_variance(self, coef: Floats) -> Floats | None:
         totals = self.cluster_scores(coef) if self.cohort.is_robust else None
@@ -107,10 +115,8 @@ class MultiStateRows(NamedTuple):
     def cluster_scores(self, coef: Floats) -> Floats:
         check_rows(len(self.occupied), 2 * len(coef))
         totals = np.zeros((self.cohort.risk_sets().clusters.size, len(coef)))
-        for own, chosen in zip(self.likelihoods, self.parameters, strict=True):
-            scores = own.held.core.score_residuals(coef[chosen]).reshape(
-                len(own.sample), len(chosen)
-            )
+        for own, chosen in self.pools.values():
+            scores = own.held.score_residuals(coef[chosen])
             totals[:, chosen] += own.sample.clusters.totals(own.sample.rows, scores)
         return totals
 
@@ -201,6 +207,67 @@ class FittedMultiState:
         saved = self.estimates.transitions[index].saved
         return saved.cohort if saved else self.rows().likelihoods[index].cohort
 
+    def group_of(self, index: int) -> list[int]:
+        """The transitions whose baselines are proportional to this one's, itself among them."""
+        transitions = self.estimates.transitions
+        lender = transitions[index].lender
+        return [
+            k
+            for k, own in enumerate(transitions)
+            if k == index or (lender is not None and own.lender == lender)
+        ]
+
+    def exit_times(self, index: int) -> Floats:
+        found = (self.cohort_of(k).follow_up().exit_times() for k in self.group_of(index))
+        return np.unique(np.concatenate(list(found)))
+
+    def longest_followed(self, index: int) -> Cohort:
+        cohorts = map(self.cohort_of, self.group_of(index))
+        return max(cohorts, key=lambda own: own.follow_up().exit_times()[-1])
+
+    def _pooled(self, index: int, model: Any) -> FittedCox:
+        """It has estimates and curves, as a saved fit does."""
+        own, fitted, rows = self.estimates.transitions[index], self.coefficients, self.rows()
+        pool, chosen = rows.pools[cast(int, own.lender)], own.parameters
+        at = pool.likelihood.evaluate(fitted.values[pool.parameters])
+        maximum, estimable = self._block(chosen, at)
+        design, block = own.coder.design, np.ix_(chosen, chosen)
+        terms = {":".join(term): columns for term, columns in design.terms.items()}
+        found = Coefficients.of(design.names, terms, maximum, estimable, None)
+        found = replace(found, cov=fitted.cov[block], is_robust=fitted.is_robust)
+        untested = TestResult(np.nan, len(estimable), np.nan)
+        tests = {"lr": untested, "wald": found.wald_test(estimable), "score": untested}
+        null = NullModel(pool.likelihood.evaluate(np.zeros(len(pool.parameters)))["loglik"], tests)
+        tables = {}
+        if np.isfinite(fitted.cov).all():
+            estimates = self._estimates().take(pool.parameters)
+            for method in dict.fromkeys((*METHODS, OWN_METHOD[self.estimates.ties])):
+                table = pool.likelihood.baseline(estimates, method, -np.inf).table()
+                tables[method] = pool.own_table(table, chosen, own.ratio, bool(design.offsets))
+        wording, cohort = Wording(self.wording.title, curves="transition"), self.cohort_of(index)
+        options: dict[str, Any] = {
+            "is_shared": True,
+            "is_pooled": True,
+            "null": null,
+            "baselines": tables,
+        }
+        whole = CoxEstimates(wording, found, own.coder, self.estimates.ties, **options)
+        return FittedCox(model, AggregatedCohort.of(cohort, cohort.risk_table()), whole)
+
+    def _block(self, chosen: list[int], at: Evaluation) -> tuple[Maximum, list[int]]:
+        """Some parameters as if they had been fitted alone, and the estimable ones among them."""
+        fitted = self.coefficients
+        infinite = [k for k, j in enumerate(chosen) if j in fitted.infinite]
+        maximum: Maximum = {
+            "coef": fitted.values[chosen],
+            "cov": fitted.model_cov[np.ix_(chosen, chosen)],
+            "at": at,
+            "iterations": fitted.iterations,
+            "converged": fitted.converged or (bool(fitted.infinite) and not infinite),
+            "infinite": infinite,
+        }
+        return maximum, [k for k, j in enumerate(chosen) if fitted.is_estimable[j]]
+
     def transition(self, index: int) -> FittedCox:
         own, model, fitted = (
             self.estimates.transitions[index],
@@ -210,18 +277,11 @@ class FittedMultiState:
         object.__setattr__(model, "formula", own.formula)
         if own.saved:
             return FittedCox(model, own.saved.cohort, own.saved.estimates)
+        if own.lender is not None:
+            return self._pooled(index, model)
         likelihood, chosen = self.rows().likelihoods[index], own.parameters
         block, coef = np.ix_(chosen, chosen), fitted.values[chosen]
-        infinite = [k for k, j in enumerate(chosen) if j in fitted.infinite]
-        maximum: Maximum = {
-            "coef": coef,
-            "cov": fitted.model_cov[block],
-            "at": likelihood.evaluate(coef),
-            "iterations": fitted.iterations,
-            "converged": fitted.converged or (bool(fitted.infinite) and not infinite),
-            "infinite": infinite,
-        }
-        estimable = [k for k, j in enumerate(chosen) if fitted.is_estimable[j]]
+        maximum, estimable = self._block(chosen, likelihood.evaluate(coef))
         found: Maximised = maximum, estimable, likelihood.evaluate(0 * coef)
         is_shared = bool((self.sharing()[chosen] > 1).any())
         if model.firth and not is_shared:
@@ -239,31 +299,43 @@ class FittedMultiState:
         ties = self.estimates.ties
         return "breslow" if is_product and ties == "efron" else OWN_METHOD[ties]
 
+    def _estimates(self) -> Estimates:
+        fitted, is_robust = self.coefficients, self.cohort.is_robust
+        return Estimates.of(
+            fitted, self.rows().influence(fitted, range(len(fitted))) if is_robust else None
+        )
+
+    def _saved_baseline(self, index: int, method: str, start: float) -> Baseline:
+        saved = self.estimates.transitions[index].saved
+        if saved is None or method not in saved.hazards:
+            raise needs_rows("A curve from this fit")
+        baseline = Baseline.of_table(saved.hazards[method], start)
+        baseline.is_complete = not self.cohort.is_robust
+        return baseline
+
     def baselines(self, starts: Mapping[int, float], is_product: bool) -> list[Baseline]:
         """Those of some transitions from their own starts, in the coordinates that all share."""
-        method, transitions, fitted = (
-            self._method(is_product),
-            self.estimates.transitions,
-            self.coefficients,
-        )
-        if self.held is not None:
-            is_robust, everything = self.cohort.is_robust, range(len(fitted))
-            influence = self.held.influence(fitted, everything) if is_robust else None
-            estimates = Estimates.of(fitted, influence)
-            return [
-                self.held.likelihoods[k].baseline(
-                    estimates.take(transitions[k].parameters), method, start
-                )
-                for k, start in starts.items()
-            ]
-        baselines = []
-        for index, start in starts.items():
-            saved = transitions[index].saved
-            if saved is None or method not in saved.hazards:
-                raise needs_rows("A curve from this fit")
-            baselines.append(Baseline.of_table(saved.hazards[method], start))
-            baselines[-1].is_complete = not self.cohort.is_robust
-        return baselines
+        method, transitions, held = self._method(is_product), self.estimates.transitions, self.held
+        firsts = {k: k if (own := transitions[k].lender) is None else own for k in starts}
+        if held is None:
+            found = {k: self._saved_baseline(k, method, start) for k, start in starts.items()}
+        else:
+            estimates = self._estimates()
+            found = {
+                k: pool.likelihood.baseline(estimates.take(pool.parameters), method, starts[k])
+                for k, pool in held.pools.items()
+                if k in starts
+            }
+        if all(own.lender is None for own in transitions):
+            return [found[k] for k in starts]
+
+        def table(index: int) -> Hazards:
+            if held is None or (own := transitions[index]).lender is None:
+                return found[index].table()
+            options = own.parameters, own.ratio, bool(own.coder.design.offsets)
+            return held.pools[own.lender].own_table(found[own.lender].table(), *options)
+
+        return [Borrowed(table(k), found[first]) for k, first in firsts.items()]
 
     def by_state(self) -> tuple[Rows, Codes]:
         """Real or aggregated rows, and the state that each is in."""
@@ -300,9 +372,10 @@ class FittedMultiState:
             isinstance(larger, FittedMultiState)
             and larger.pairs() == self.pairs()
             and larger.model.clock == self.model.clock
+            and all(self.group_of(k) == larger.group_of(k) for k in range(len(self.pairs())))
         ):
             raise ValueError(
-                "The fits have different transitions or clocks. Use the same for both."
+                "The fits have different transitions, clocks or `baselines`. Use the same for both."
             )
         pairs = zip(self.estimates.transitions, larger.estimates.transitions, strict=True)
         for index, (own, theirs) in enumerate(pairs):

@@ -2,94 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import _core
 from ..._data.grouping import Keys, places_among
 from ..._data.outcome import as_time, snapped
 from ..._data.sample import Sample
 from ..._data.states import States
 from ..._errors import DataError, listing, needs_rows, show, warn
-from ..._inference.baseline import Baseline, Predicted, joint_noise
-from ..._inference.hazards import as_shares
-from ..._inference.influence import Linearised, Points
-from ..._inference.operators import Linear, codes, diagonal, ranges, stacked, zeros
+from ..._inference.baseline import Baseline, Predicted
+from ..._inference.hazards import Slots
+from ..._inference.influence import Linearised
 from ..._inference.source import Areas, Computed, Scale, Source
-from ..._types import Array, Codes, Data, Floats
+from ..._types import Array, Data, Floats
 from ..cox.prediction import checked_start, subjects_of
 from ..curves.curves import Curves
+from .chain import Chain, Link, Start
 from .curves import NOBODY, StateSource, by_state, state_curves
 from .fitted import FittedMultiState
+from .renewal import Lattice, Renewal
 
 # The two methods are compared for up to this many of the new rows.
 _TRIED = 8
-
-
-class Start(NamedTuple):
-    """The states at the beginning, as Rust takes them."""
-
-    time: float
-    # For each stratum: its shares in the states, and how many those were counted among.
-    shares: Floats
-    sizes: Floats
-    # Of each curve.
-    stratum: Codes
-    # For robust errors: the stratum, state and cluster of each row that was counted, and its scale.
-    members: Codes
-    scales: Floats
-    # How many clusters there are, or 0 for model-based errors.
-    units: int
-
-
-class Link(NamedTuple):
-    origin: int
-    target: int
-    hazards: Predicted
-
-
-class Chain(NamedTuple):
-    """Some new rows on their way through the states."""
-
-    links: list[Link]
-    start: Start
-    is_product: bool
-
-    @property
-    def core(self) -> tuple[list[tuple[int, int, _core.Predicted]], Start, bool]:
-        return [(a, b, own.core) for a, b, own in self.links], self.start, self.is_product
-
-    def of_curves(self, curves: Array) -> "Chain":
-        links = [own._replace(hazards=own.hazards.of_curves(curves)) for own in self.links]
-        return Chain(
-            links, self.start._replace(stratum=self.start.stratum[curves]), self.is_product
-        )
-
-    def traced(self, times: Floats, is_area: bool = False) -> list[Floats]:
-        """The errors are model-based if the fit has lost its rows."""
-        order = np.argsort(times)
-        found = _core.state_probabilities(self.core, times[order], is_area)
-        return [part.reshape(-1, len(times))[:, np.argsort(order)].ravel() for part in found]
-
-    def noise(self, baselines: Sequence[Baseline], start: Start) -> Linear:
-        """To the baselines, the coefficients and the first states."""
-        shares, states = np.nan_to_num(start.shares).ravel(), start.shares.shape[1]
-        counts = diagonal(np.sqrt(shares / start.sizes.repeat(states)))
-        if start.units:
-            stratum, state, cluster = start.members.reshape(-1, 3).T
-            cell, scales = stratum * states + state, start.scales / start.sizes[stratum]
-            counts = ranges(cluster, cell, cell + 1, scales, (start.units, len(shares))).T
-        return joint_noise(baselines, [as_shares(counts, shares, states)])
-
-    def jacobian(self, group: Codes, weight: Floats, points: Points) -> Linear:
-        """For the sums of the curves in each `group`. Their weights are the last of the parameters."""
-        asked, back = points.by_group(int(group.max(initial=0)) + 1, self.start.shares.shape[1])
-        baselines = [own.hazards.baseline for own in self.links]
-        size = sum(own.slots for own in baselines) + baselines[0].root.shape[1]
-        apply = partial(_core.apply_chain, self.core, (group, weight), asked)
-        return back @ Linear(back.columns, size + self.start.shares.size + len(group), apply)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,19 +50,24 @@ class Chained(Computed, StateSource):
         return replace(self, wants_errors=False)
 
     def estimates_at(self, times: Floats, scale: Scale) -> Floats:
-        return self.chain.traced(self.snapped(times))[0]
+        return self.chain.estimates(self.snapped(times))
 
     def values_at(self, times: Floats, is_area: bool = False) -> tuple[Floats, Floats]:
+        if not self.wants_errors and not is_area:
+            return (estimate := self.estimates_at(times, self.native)), 0 * estimate
         # A robust error follows each cluster through all earlier times.
-        if self.wants_errors and not self.chain.links[0].hazards.baseline.is_complete:
+        if self.wants_errors and not self.chain.baselines[0].is_complete:
             raise needs_rows(
                 "matrix() and plot(ci=False) give these probabilities, but their robust error"
             )
-        estimate, std_error = self.chain.traced(self.snapped(times), is_area)
+        estimate, std_error = self.chain.values(self.snapped(times), is_area)
         return estimate, std_error
 
+    def corners(self) -> Floats | None:
+        return self.chain.corners()
+
     def known_areas(self, tau: float, scale: Scale, reference: int | None) -> Areas | None:
-        if reference is not None:
+        if reference is not None or self.chain.is_swept:
             return None
         estimate, std_error = self.values_at(np.array([tau]), is_area=True)
         return Areas(estimate, std_error**2, std_error**2)
@@ -139,15 +79,8 @@ class Chained(Computed, StateSource):
         own = replace(self, keys=keys, chain=self.chain.of_curves(rows))
         return own, places * states + curves % states
 
-    def _linearised(self, baselines: Sequence[Baseline], start: Start) -> Linearised:
-        noise, count = self.chain.noise(baselines, start), len(self.chain.start.stratum)
-        jacobian = partial(self.chain.jacobian, codes(np.arange(count)), np.ones(count))
-        return Linearised(stacked([noise, zeros(count, noise.columns)]), jacobian)
-
     def linearised(self) -> Linearised:
-        return self._linearised(
-            [own.hazards.baseline for own in self.chain.links], self.chain.start
-        )
+        return self.chain.linearised(self.chain.baselines, self.chain.start)
 
     def by_unit(self, what: str) -> tuple[Sample, Linearised]:
         if self.made_by is None:
@@ -157,7 +90,7 @@ class Chained(Computed, StateSource):
             robust.baselines(self.chain.is_product),
             robust.start(np.empty(0, np.intp)),
         )
-        return robust.whole.cohort.sample(what), self._linearised(baselines, start)
+        return robust.whole.cohort.sample(what), self.chain.linearised(baselines, start)
 
 
 class Chaining(NamedTuple):
@@ -170,6 +103,8 @@ class Chaining(NamedTuple):
     begins: dict[int, float]
     # Those at which a table is given.
     times: Floats
+    # Where a clock restarts on the way.
+    lattice: Lattice | None = None
 
     @staticmethod
     def of(whole: FittedMultiState, start_time: float | None, from_state: Any) -> "Chaining":
@@ -177,16 +112,23 @@ class Chaining(NamedTuple):
         since = None if start_time is None else as_time(start_time, "start_time")
         start = _start(whole, since, from_state, np.empty(0, np.intp))
         origins, is_first = {own.origin for own in transitions}, np.nansum(start.shares, axis=0) > 0
+        exits = [whole.exit_times(k) for k in range(len(transitions))]
         if model.clock == "reset" and any(
             is_first[own.origin] and own.target in origins for own in transitions
         ):
-            raise ValueError(
-                'With clock="reset", a later transition depends on when its state was entered, so the '
-                'hazards cannot be multiplied out. Use clock="forward", or a from_state with one step to go.'
+            if since is not None and from_state is None:
+                raise ValueError(
+                    'With clock="reset", what follows start_time depends on how long the present stay has '
+                    "lasted. Give from_state too, for someone who has been in it for all of start_time."
+                )
+            lattice, begins = (
+                _lattice(whole, exits),
+                dict.fromkeys(range(len(transitions)), -np.inf),
             )
-        exits = [whole.cohort_of(k).follow_up().exit_times() for k in range(len(transitions))]
+            times = lattice.table_times()
+            return Chaining(whole, since, from_state, begins, times[times >= (since or 0)], lattice)
         begins = {
-            index: checked_start(whole.cohort_of(index), since, model.time_tolerance)
+            index: checked_start(whole.longest_followed(index), since, model.time_tolerance)
             for index, own in enumerate(exits)
             if since is None or own[-1] >= since
         }
@@ -209,7 +151,12 @@ class Chaining(NamedTuple):
             Link(own.origin, own.target, found)
             for own, found in zip(transitions, hazards, strict=True)
         ]
-        return Chain(links, start, is_product)
+        if self.lattice is None:
+            return Chain(links, start, is_product)
+        since = -np.inf if self.since is None else start.time * (1 - 1e-9)
+        return Renewal(
+            links, start._replace(time=max(start.time, 0.0)), is_product, self.lattice, since
+        )
 
     def doubt_clock(self, chain: Chain, method: str | None) -> None:
         """Whether the method suits the ties."""
@@ -242,12 +189,21 @@ def probabilities(chaining: Chaining, newdata: Data, conf_type: str, method: str
     return state_curves(Chained(curves, "survival", *settings, chain, chaining))
 
 
+def _lattice(whole: FittedMultiState, exits: Sequence[Floats]) -> Lattice:
+    """It reaches as far as follow-up does. Without `id`, that may be the longest stay in every state."""
+    longest = {
+        own.origin: last[-1] for own, last in zip(whole.estimates.transitions, exits, strict=True)
+    }
+    end = sum(longest.values()) if whole.model.id is None else np.ptp(whole.by_state()[0].times)
+    sets = (whole.cohort_of(k).risk_sets().rows for k in range(len(exits)))
+    times = np.unique(np.concatenate([own.times[own.exit[own.event]] for own in sets]))
+    return Lattice.of(times, float(max(end, *longest.values())))
+
+
 def _is_coarse(whole: FittedMultiState) -> bool:
-    """Whether a typical transition is tied with those of over a twentieth of the others at risk."""
     rows, occupied = whole.by_state()
-    by_state = rows._replace(stratum=occupied, strata=len(whole.estimates.states), weight=None)
-    at_risk, events = _core.product_limit(by_state, True, None, None)[1][3:5]
-    return bool(events @ ((events - 1) / at_risk) > 0.05 * events.sum())
+    states = len(whole.estimates.states)
+    return Slots.of(rows._replace(stratum=occupied, strata=states, weight=None)).is_coarse
 
 
 def _start(whole: FittedMultiState, since: float | None, from_state: Any, stratum: Array) -> Start:
@@ -306,10 +262,10 @@ def _doubt_coarse_clock(exponential: Chain, product: Chain, times: Floats) -> No
     curves = np.unique(
         first.subjects.curve[order[np.linspace(0, len(order) - 1, _TRIED).astype(int)]]
     )
-    estimate, std_error = exponential.of_curves(curves).traced(times)
-    gap = np.abs(estimate - product.of_curves(curves).traced(times)[0])
+    exponential, product = exponential.of_curves(curves), product.of_curves(curves)
+    gap = np.abs(exponential.estimates(times) - product.estimates(times))
     # A state that the product has not yet reached differs by little, but by many errors.
-    if (gap > np.maximum(std_error, 1e-3)).any():
+    if (gap > 1e-3).any() and (gap > np.maximum(exponential.values(times)[1], 1e-3)).any():
         warn(
             f"Transitions are so heavily tied that the probabilities change by up to {np.nanmax(gap):.2g}, "
             'which is over a standard error, with the method. Say method="product" if the times are '

@@ -16,8 +16,9 @@ from ..._inference.operators import Linear, codes
 from ..._inference.standardized import Population, Standardized, doubt_redundant, mixed_strata
 from ..._types import Array, Codes, Floats
 from ..curves.curves import Curves
+from .chain import Chain
 from .curves import StateSource, by_state, state_curves
-from .probabilities import Chain, Chaining
+from .probabilities import Chaining
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +43,10 @@ class MeanStates(Standardized, StateSource):
         return self.values_at(np.array([-np.inf]))
 
     def model_noise(self) -> Linear:
-        return self.chain.noise(
-            [own.hazards.baseline for own in self.chain.links], self.chain.start
-        )
+        return self.chain.noise(self.chain.baselines, self.chain.start)
+
+    def corners(self) -> Floats | None:
+        return self.chain.corners()
 
 
 def _projected(

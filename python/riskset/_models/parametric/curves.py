@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ... import _core
-from ..._data.design import Column
+from ..._data.design import Column, columns_on_rows
+from ..._data.grouping import Strata
 from ..._data.sample import Placement, Sample
 from ..._errors import needs_rows, warn
 from ..._inference.influence import Linearised, Points
@@ -19,40 +20,83 @@ from ..._types import Array, Codes, Flags, Floats
 from ..curves.curves import Curves
 
 
+class Distributions(NamedTuple):
+    """A model, with the parameters of all its strata."""
+
+    # Its distribution, the constants of that, a spline's functions, and the number of coefficients.
+    model: tuple[str, Sequence[float], Sequence[int], int]
+    values: Floats
+    cov: Floats
+    # For each stratum, those of its own parameters.
+    places: Array
+
+
 class Forecasts:
-    """The Rust side of the predictions for some rows, in a form that can be pickled."""
+    """The Rust side of some rows' distributions, in a form that can be pickled."""
 
     def __init__(
         self,
-        model: tuple[str, Sequence[float], Sequence[int], int],
-        estimates: tuple[Floats, Floats],
+        fitted: Distributions,
         rows: int,
         start: Floats,
         columns: Sequence[Column],
         centres: Sequence[float],
+        stratum: Codes | None,
     ) -> None:
-        """`start` has one time, or one for each row."""
-        self.core = _core.Forecast(model, estimates, columns, centres, rows, start)
-        self._made_from, self._size = (model, estimates, rows, start), len(columns)
+        self.fitted, self._rows, self._start, self._size = fitted, rows, start, len(columns)
+        self.stratum = np.zeros(rows, np.uint32) if stratum is None else stratum
+        self._strata, self._parts = Strata(self.stratum, len(fitted.places)), []
+        self._within = codes(
+            self._strata.joined(
+                [np.arange(len(self.stratum[own]), dtype=float) for own in self._strata.rows]
+            )
+        )
+        for own, places in zip(self._strata.rows, fitted.places, strict=True):
+            estimates, size = (
+                (fitted.values[places], fitted.cov[np.ix_(places, places)]),
+                len(self.stratum[own]),
+            )
+            taken = columns if isinstance(own, slice) else columns_on_rows(columns, own)
+            starts = start[own] if len(start) > 1 and size else start
+            self._parts.append(
+                _core.Forecast(fitted.model, estimates, taken, centres, size, starts)
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Forecasts, (*self._made_from, self._columns(None), [0.0] * self._size)
+        columns = self._columns(None), [0.0] * self._size
+        return Forecasts, (self.fitted, self._rows, self._start, *columns, self.stratum)
 
     def _columns(self, rows: Codes | None) -> list[Column]:
-        return [[(self.core.centred_column(j), rows)] for j in range(self._size)]
+        found = ([own.centred_column(j) for own in self._parts] for j in range(self._size))
+        return [[(self._strata.joined(own), rows)] for own in found]
 
     def take(self, rows: Array) -> "Forecasts":
-        model, estimates, _, start = self._made_from
-        start = start[rows] if len(start) > 1 and len(rows) else start
-        return Forecasts(
-            model, estimates, len(rows), start, self._columns(codes(rows)), [0.0] * self._size
-        )
+        start = self._start[rows] if len(self._start) > 1 and len(rows) else self._start
+        columns = self._columns(codes(rows)), [0.0] * self._size
+        return Forecasts(self.fitted, len(rows), start, *columns, self.stratum[rows])
 
-    def gradients(self, quantity: str, points: Points) -> tuple[Floats, Floats]:
-        """The values, and their derivatives by each parameter. `quantity` may also be "survival"."""
-        asked, size = quantity.replace("survival", "cumulative hazard"), len(self._made_from[1][0])
-        found = self.core.gradients(asked, *points).reshape(len(points.time), 1 + size)
-        values, slopes = found[:, 0], found[:, 1:]
+    def negative_hazards(self) -> Floats:
+        """For each row, a time at which a spline's hazard is negative, or NaN."""
+        return self._strata.joined([own.negative_hazards() for own in self._parts])
+
+    def values(self, quantity: str, at: Floats | list[float]) -> list[Floats]:
+        """Estimates and standard errors, by row and then each of `at`."""
+        shapes = [(len(self.stratum[own]), len(at)) for own in self._strata.rows]
+        found = zip(*(own.values(quantity, at) for own in self._parts), strict=True)
+        return [self._strata.joined([*map(np.reshape, own, shapes)]) for own in found]
+
+    def gradients(
+        self, quantity: str, points: Points, by_own: bool = False
+    ) -> tuple[Floats, Floats]:
+        """The values, and a row of their derivatives by all parameters, or `by_own` stratum's alone."""
+        asked, places = quantity.replace("survival", "cumulative hazard"), self.fitted.places
+        strata, rows = Strata(self.stratum[points.curve], len(places)), self._within[points.curve]
+        found = [
+            part.gradients(asked, rows[own], points.time[own]).reshape(-1, 1 + places.shape[1])
+            for part, own in zip(self._parts, strata.rows, strict=True)
+        ]
+        values, parts = strata.joined([own[:, 0] for own in found]), [own[:, 1:] for own in found]
+        slopes = strata.joined(parts) if by_own else strata.spread(parts, places.tolist())
         if quantity != "survival":
             return values, slopes
         survival = np.exp(-np.minimum(values, 700))
@@ -104,11 +148,7 @@ class Forecast(Computed):
         return self if self.is_rate else hazard_view(self, scale, self.survival_conf_type)
 
     def _values(self, quantity: str, at: Floats | list[float]) -> list[Floats]:
-        rows = len(self.placement.index if self.placement.kept is None else self.placement.kept)
-        return [
-            self.placement.filled(part.reshape(rows, len(at))).ravel()
-            for part in self.predicted.core.values(quantity, at)
-        ]
+        return [self.placement.filled(own).ravel() for own in self.predicted.values(quantity, at)]
 
     def values_at(self, times: Floats) -> tuple[Floats, Floats]:
         estimate, std_error = self._values(self.quantity, times)

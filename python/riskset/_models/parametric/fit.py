@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ... import _core
+from ..._data.bands import band_names
 from ..._data.design import columns_on_rows
 from ..._data.grouping import Grouping, Keys
 from ..._data.newdata import read_start_times
@@ -16,6 +17,7 @@ from ..._errors import DataWarning, check_choice, name_rows, overflow_allowed, w
 from ..._inference.baseline import Estimates
 from ..._inference.residuals import BY_COEFFICIENT, BY_ROW, from_expected
 from ..._inference.source import CONF_TYPES
+from ..._inference.wald import Coefficients
 from ..._report.printout import Printout
 from ..._results import Estimate
 from ..._types import By, Data, Floats
@@ -76,15 +78,16 @@ class ParametricFit(RegressionFit):
         for group in range(len(groups)):
             rows = first[groups.codes[first] == group].astype(np.uint32)
             columns = [[(column[0][0], rows)] for column in centred]
-            core = self._estimates.predicted(columns, len(rows), 0.0, is_centred=True).core
-            hazards = (core.values("cumulative hazard", [time])[0] for time in times)
+            stratum = sample.strata.take(rows).codes
+            own = self._estimates.predicted(columns, stratum, len(rows), 0.0, is_centred=True)
+            hazards = (own.values("cumulative hazard", [time])[0].ravel() for time in times)
             means.append([np.average(np.exp(-hazard), weights=weight[rows]) for hazard in hazards])
         return np.array(means)
 
     def _forecast(self, newdata: Data, start_time: Any, conf_type: str) -> Forecast:
         own = self._estimates
-        new = own.coder.read(newdata, needs_strata=False)
-        columns, placement = new.columns, new.placement
+        new = own.coder.read(newdata, needs_strata=True)
+        columns, stratum, placement = new.columns, new.stratum, new.placement
         if names_column(start_time):
             start = np.maximum(read_start_times(newdata, start_time), 0.0)
             known = np.flatnonzero(~np.isnan(start[placement.positions()]))
@@ -92,16 +95,14 @@ class ParametricFit(RegressionFit):
                 columns_on_rows(columns, known),
                 Placement(placement.index, placement.positions()[known]),
             )
+            stratum = None if stratum is None else stratum[known]
             starts, start = start[placement.positions()], np.nan_to_num(start)
         else:
             start = starts = np.array(
                 [0.0 if start_time is None else max(as_time(start_time, "start_time"), 0.0)]
             )
-        predicted = own.predicted(columns, len(placement.positions()), starts)
-        if (
-            own.functions
-            and (is_wrong := ~np.isnan(times := predicted.core.negative_hazards())).any()
-        ):
+        predicted = own.predicted(columns, stratum, len(placement.positions()), starts)
+        if own.functions and (is_wrong := ~np.isnan(times := predicted.negative_hazards())).any():
             warn(
                 negative_hazard(
                     times, f" in {name_rows(placement.index, placement.positions()[is_wrong])}"
@@ -218,10 +219,10 @@ class ParametricFit(RegressionFit):
         if kind in BY_ROW:
             events = sample.extras.get("events", sample.rows.event)
             return sample.placement.series(
-                from_expected(kind, events, rows.held.core.expected_events(coef)), kind
+                from_expected(kind, events, rows.held.expected_events(coef)), kind
             )
         with overflow_allowed():
-            values = self._from_scores(kind, rows.scores(coef), sample.rows.weight)
+            values = self._from_scores(kind, rows.held.scores(coef), sample.rows.weight)
         return pd.DataFrame(
             sample.placement.filled(values), sample.placement.index.copy(), self.coef.index
         )
@@ -238,12 +239,18 @@ class ParametricFit(RegressionFit):
             values /= (self.model_se if weight is None else self.se).to_numpy()
         return values
 
-    def _natural(self) -> dict[str, tuple[float, Floats, bool]]:
+    def _natural(self, fitted: Coefficients) -> dict[str, tuple[float, Floats, bool]]:
         """The distribution's parameters: each one's value, its gradient, and whether those are of its log."""
         raise NotImplementedError
 
     def _natural_table(self) -> pd.DataFrame:
-        return self._fitted.derived(self._natural(), self._model.conf_level)
+        strata, level = self._estimates.coder.strata_keys, self._model.conf_level
+        tables = [own.derived(self._natural(own), level) for own in self._estimates.of_strata()]
+        return (
+            pd.concat(tables, keys=strata.index(), names=[*strata.columns, None])
+            if strata.columns
+            else tables[0]
+        )
 
     def _distribution(self) -> str:
         return str(self._model.dist)
@@ -339,19 +346,28 @@ class AFTFit(ConstantEffectsFit):
     """
 
     @property
-    def scale(self) -> float:
-        """The multiple of W. It is 1 for the exponential, and the inverse of a Weibull's shape."""
-        return float(np.exp(self._fitted.values[self._estimates.own[:1]].sum()))
+    def scale(self) -> Any:
+        """The multiple of W, or with `strata()` a Series of them.
+
+        It is 1 for the exponential, and the inverse of a Weibull's shape.
+        """
+        own, strata = self._estimates, self._estimates.coder.strata_keys
+        scales = np.exp(
+            self._fitted.values[own.by_stratum[:, own.size + 1 : own.size + 2]].sum(axis=1)
+        )
+        return (
+            pd.Series(scales, strata.index(), name="scale") if strata.columns else float(scales[0])
+        )
 
     @property
     def parameters(self) -> pd.DataFrame:
         """The `scale`, and the `shape` of a gamma or generalised gamma, with errors and limits."""
         return self._natural_table()
 
-    def _natural(self) -> dict[str, tuple[float, Floats, bool]]:
-        units = np.eye(len(self._fitted.values))[self._estimates.own]
+    def _natural(self, fitted: Coefficients) -> dict[str, tuple[float, Floats, bool]]:
+        units = np.eye(len(fitted.values))[self._estimates.size + 1 :]
         found = {
-            name: (unit @ self._fitted.values, unit, name == "scale")
+            name: (unit @ fitted.values, unit, name == "scale")
             for name, unit in zip(("scale", "shape"), units, strict=False)
         }
         if self._model.dist == "gamma":
@@ -379,17 +395,12 @@ class ParametricPHFit(ConstantEffectsFit):
         """
         return self._natural_table()
 
-    def _natural(self) -> dict[str, tuple[float, Floats, bool]]:
-        values, gradients = self._fitted.uncentred(), cast(Floats, self._fitted.uncentring)
+    def _natural(self, fitted: Coefficients) -> dict[str, tuple[float, Floats, bool]]:
+        values, gradients = fitted.uncentred(), cast(Floats, fitted.uncentring)
         if self._estimates.distribution == "piecewise":
-            return {
-                self._fitted.names[int(j)].replace("log(rate)", "rate"): (
-                    values[j],
-                    gradients[j],
-                    True,
-                )
-                for j in self._estimates.own
-            }
+            bands = band_names(self._model.cuts) if self._model.cuts else [""]
+            places = enumerate(bands, self._estimates.size + 1)
+            return {f"rate{band}": (values[j], gradients[j], True) for j, band in places}
         unit, own, by_own = self._estimates.constants[0], values[-1], gradients[-1]
         if self._model.dist == "weibull":
             shift = np.exp(own) * np.log(unit)
@@ -421,11 +432,14 @@ class VaryingSplineFit(ParametricFit):
         """The times at the spline's knots, with the outer two."""
         return list(self._estimates.constants)
 
-    def _natural(self) -> dict[str, tuple[float, Floats, bool]]:
-        own, linear = [0, *self._estimates.own], to_truncated_powers(self.knots)
+    def _natural(self, fitted: Coefficients) -> dict[str, tuple[float, Floats, bool]]:
+        own, linear = (
+            [0, *range(self._estimates.size + 1, len(fitted.values))],
+            to_truncated_powers(self.knots),
+        )
         values, gradients = (
-            self._fitted.uncentred()[own],
-            cast(Floats, self._fitted.uncentring)[own],
+            fitted.uncentred()[own],
+            cast(Floats, fitted.uncentring)[own],
         )
         return {f"gamma{k}": (row @ values, row @ gradients, False) for k, row in enumerate(linear)}
 

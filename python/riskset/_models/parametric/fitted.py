@@ -1,7 +1,7 @@
 """What stands behind a parametric fit. Its intercept is that of the centred covariates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -9,16 +9,18 @@ import numpy as np
 from ... import _core
 from ..._backends.memory.parametric import ParametricLikelihood
 from ..._data.design import Column
+from ..._data.held import Held
 from ..._data.newdata import Coder
 from ..._data.risk_table import is_increasing
 from ..._data.sample import Sample
 from ..._inference.likelihood import NullModel
 from ..._inference.wald import Coefficients
-from ..._types import Array, Floats
+from ..._types import Array, Codes, Floats
 from ..regression.fit import NOT_NESTED, has_terms_of
 from ..regression.refitted import Refitted
 from ..regression.wald import Wording
-from .curves import Forecasts
+from .curves import Distributions, Forecasts
+from .strata import independent_in_strata
 
 # Each distribution, and those that have it as a special case.
 _SPECIAL_CASES = {
@@ -53,40 +55,65 @@ class ParametricEstimates:
     functions: list[int] = field(default_factory=list)
     # What was found of a spline's hazard being negative.
     doubt: str = ""
+    # With strata, the places of each one's intercept, coefficients and own parameters among all.
+    places: list[list[int]] = field(default_factory=list)
 
     @property
     def size(self) -> int:
         return len(self.coder.design.names)
 
     @property
-    def own(self) -> Array:
-        return np.arange(self.size + 1, len(self.coefficients))
+    def by_stratum(self) -> Array:
+        return np.array(self.places or [[*range(len(self.coefficients))]])
+
+    def of_strata(self) -> list[Coefficients]:
+        """For each, the parameters that it would have alone."""
+        fitted, found = self.coefficients, []
+        assert fitted.uncentring is not None and fitted.shift is not None
+        for own in self.by_stratum:
+            cov, uncentring = (whole[np.ix_(own, own)] for whole in (fitted.cov, fitted.uncentring))
+            values, shift = fitted.values[own], fitted.shift[own]
+            found.append(
+                replace(fitted, values=values, cov=cov, uncentring=uncentring, shift=shift)
+            )
+        return found
 
     @property
     def slopes(self) -> list[int]:
         return [j for j in self.coefficients.estimable if 0 < j <= self.size]
 
     @property
+    def is_of_hazard(self) -> bool:
+        """Whether it is a model of proportional hazards, and not of accelerated times."""
+        return self.distribution in ("weibull hazard", "gompertz", "piecewise", "spline")
+
+    @property
     def cuts(self) -> list[float]:
         return self.constants if self.distribution in ("piecewise", "spline") else []
 
     def predicted(
-        self, columns: Sequence[Column], rows: int, start: float | Floats, is_centred: bool = False
+        self,
+        columns: Sequence[Column],
+        stratum: Codes | None,
+        rows: int,
+        start: float | Floats,
+        is_centred: bool = False,
     ) -> Forecasts:
-        model, fitted = (
-            (self.distribution, self.constants, self.functions, self.size + 1),
-            self.coefficients,
+        model = self.distribution, self.constants, self.functions, self.size + 1
+        fitted = Distributions(
+            model, self.coefficients.values, self.coefficients.cov, self.by_stratum
         )
         centres = [0.0] * len(self.centres) if is_centred else self.centres
-        return Forecasts(
-            model, (fitted.values, fitted.cov), rows, np.atleast_1d(start), columns, centres
-        )
+        return Forecasts(fitted, rows, np.atleast_1d(start), columns, centres, stratum)
 
     def is_sound(self) -> bool:
         count = len(self.constants)
         sizes = _SIZES | {"piecewise": (count + 1, count), "spline": (count - 1, max(count, 2))}
         return (
-            (len(self.coefficients) - self.size - 1, count) == sizes[self.distribution]
+            (self.by_stratum.shape[1] - self.size - 1, count) == sizes[self.distribution]
+            and len(self.by_stratum) == len(self.coder.strata_keys)
+            and np.array_equal(np.unique(self.by_stratum), np.arange(len(self.coefficients)))
+            and self.by_stratum[0].tolist() == sorted(set(self.by_stratum[0]))
             and len(self.functions) == self.size * bool(self.coder.design.time_functions)
             and all(0 <= own < count for own in self.functions)
             and len(self.centres) == self.size + bool(self.coder.design.offsets)
@@ -106,7 +133,7 @@ class FittedParametric(Refitted):
     def influence(self, what: str) -> tuple[Sample, Floats]:
         """Each cluster's on the parameters."""
         sample, fitted = self.cohort.sample(what), self.coefficients
-        scores = self.rows(what).scores(fitted.values)
+        scores = self.rows(what).held.scores(fitted.values)
         return sample, sample.clusters.totals(sample.rows, scores) @ fitted.model_cov
 
     def has_intercept(self) -> bool:
@@ -127,8 +154,27 @@ class FittedParametric(Refitted):
             inner, outer = (np.array(fit.estimates.constants) for fit in (self, larger))
             if not np.isclose(inner[:, None], outer, rtol=1e-9, atol=0).any(axis=1).all():
                 raise ValueError(NOT_NESTED)
-        if not (cuts[0] <= cuts[1] and self._is_within(larger)):
+        if not (cuts[0] <= cuts[1] and self._has_strata_within(larger) and self._is_within(larger)):
             raise ValueError(NOT_NESTED)
+
+    def covariates(self, what: str) -> Held:
+        return super().covariates(what)._replace(stratum=self.cohort.sample(what).rows.stratum)
+
+    def _has_strata_within(self, larger: "FittedParametric") -> bool:
+        """The larger model may divide these strata further."""
+        if len(self.cohort.strata) == 1:
+            return True
+        if type(self.model) is not type(larger.model):
+            return False
+        ours, theirs = (
+            fit.cohort.risk_sets().rows.stratum if fit.likelihood else None
+            for fit in (self, larger)
+        )
+        if ours is None or theirs is None or len(ours) != len(theirs):
+            return self.cohort.strata.columns.keys() <= larger.cohort.strata.columns.keys()
+        return len(np.unique(theirs.astype(np.int64) * len(ours) + ours)) == len(
+            larger.cohort.strata
+        )
 
     def _is_within(self, larger: "FittedParametric") -> bool:
         # An offset works on the log time in one kind of model, and on the log hazard in the other.
@@ -156,6 +202,10 @@ class FittedParametric(Refitted):
             *own[: self.estimates.size],
             [(difference, None)],
         ]
+        if larger.estimates.places and larger.estimates.is_of_hazard:
+            return len(independent_in_strata(columns, (), inputs.rows)) <= len(
+                larger.estimates.slopes
+            )
         both = inputs._replace(columns=columns, centres=[0.0] * len(columns), size=len(columns))
         rank = len(_core.Parametric(both).independent_columns(any(intercepts)))
         return rank <= len(larger.estimates.slopes) + intercepts[1]

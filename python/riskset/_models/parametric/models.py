@@ -38,6 +38,7 @@ from ..regression.wald import Wording
 from . import spline
 from .fit import AFTFit, ParametricFit, ParametricPHFit, SplineFit, VaryingSplineFit
 from .fitted import FittedParametric, ParametricEstimates
+from .strata import Layout, independent_in_strata
 
 _REMEDY = "Merge levels or bands, or choose a simpler distribution."
 
@@ -70,16 +71,29 @@ def _nearest_to_constant(likelihood: ParametricColumns, rows: int, constant: flo
     """Without an intercept, the fit starts from the coefficients that come nearest to one."""
     some, size = np.s_[:: max(1, rows // 20_000)], likelihood.inputs.size
     columns = [
-        likelihood.core.centred_column(j)[some].copy()
-        for j in range(len(likelihood.inputs.centres))
+        likelihood.centred_column(j)[some].copy() for j in range(len(likelihood.inputs.centres))
     ]
-    start, estimable = np.zeros(size), [j - 1 for j in likelihood.core.independent_columns(False)]
+    start, estimable = np.zeros(size), [j - 1 for j in likelihood.independent_columns(False)]
     if estimable:
         design = np.column_stack([columns[j] for j in estimable])
         lengths = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
         wanted = constant - sum(columns[size:], np.zeros(len(design)))
         start[estimable] = np.linalg.lstsq(design / lengths, wanted, rcond=None)[0] / lengths
     return start
+
+
+def _uncentring(inputs: Inputs, count: int) -> tuple[Floats, Floats]:
+    """The affine map from one stratum's `count` parameters to those for covariates of zero."""
+    size, uncentring, shift = inputs.size, np.eye(count), np.zeros(count)
+    # The parameters that take up the centring: the intercept, or else every band's log rate.
+    levels = list(range(size + 1, count)) if inputs.distribution == "piecewise" else [0]
+    uncentring[levels, 1 : size + 1] = np.negative(inputs.centres[:size])
+    for j, function in enumerate(inputs.functions, 1):
+        # A column that a spline multiplies moves the baseline at that spline's knot instead.
+        if function:
+            uncentring[[0, size + function], j] = 0.0, -inputs.centres[j - 1]
+    shift[levels] = -sum(inputs.centres[size:])
+    return uncentring, shift
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,10 +113,6 @@ class ParametricModel(Model):
         check_count("max_iter", self.max_iter, 1)
         formula = self._request.formula
         functions = [unparse(own[1]) for own in map(tt_parts, formula.factors()) if own]
-        if formula.strata:
-            raise FormulaError(
-                f"{type(self).__name__} takes no strata(). Use a covariate, or fit each group apart."
-            )
         if functions and not {self.dist, *functions} <= {SPLINE}:
             raise FormulaError(
                 'A parametric model takes no tt() but tt(x, spline), in ParametricPH(formula, "spline"). '
@@ -125,6 +135,10 @@ class ParametricModel(Model):
         """The intercept, and the distribution's own parameters."""
         raise NotImplementedError
 
+    def _separate(self, own: range) -> Sequence[int]:
+        """The parameters that each stratum has to itself, given those of the distribution."""
+        raise NotImplementedError
+
     def _fit(self, data: Data) -> ParametricFit:
         sample, covariates = read_regression(self._request, data)
         self._check_times(sample)
@@ -136,6 +150,9 @@ class ParametricModel(Model):
         check_rows(len(sample), len(columns))
         has_intercept = self._has_intercept()
         counts = (extras["events"], extras["exposure"]) if "events" in extras else None
+        names = ["Intercept", *covariates.coder.design.names, *own_names]
+        separate = self._separate(range(size + 1, len(names)))
+        layout = Layout.of(names, size, separate, sample.strata.keys, len(sample))
         inputs = Inputs(
             sample.rows,
             extras.get("left"),
@@ -146,15 +163,26 @@ class ParametricModel(Model):
             _core.centres(columns, len(sample)) if has_intercept else [0.0] * len(columns),
             size,
             functions,
+            layout.places.tolist(),
         )
         likelihood = ParametricColumns(inputs)
+        if len(sample.strata) > 1 and not self._request.may_lose_intercept:
+            free = [
+                0,
+                *(1 + j for j in independent_in_strata(covariates.columns, functions, sample.rows)),
+            ]
+        else:
+            free = likelihood.independent_columns(has_intercept)
         # Each band has a rate of its own, which leaves no room for an intercept.
-        free = likelihood.core.independent_columns(has_intercept)[distribution == "piecewise" :]
+        free = [*free[distribution == "piecewise" :], *range(size + 1, len(names))]
         intercept, own = self._starts(typical, len(own_names), constants)
         start = np.array([intercept, *[0.0] * size, *own])
         if not has_intercept:
             start[: size + 1] = [0.0, *_nearest_to_constant(likelihood, len(sample), intercept)]
-        estimable = [*free, *range(size + 1, len(start))]
+        start, estimable = (
+            start[layout.source],
+            np.flatnonzero(np.isin(layout.source, free)).tolist(),
+        )
         try:
             maximum = self._maximise(inputs, likelihood, start, estimable)
         except OverflowError:
@@ -162,7 +190,6 @@ class ParametricModel(Model):
                 "The likelihood overflows at the starting values. Look for huge covariates, offsets or "
                 "times, and for intervals that cannot hold an event."
             ) from None
-        names = ["Intercept", *covariates.coder.design.names, *own_names]
         cohort = MemoryCohort.of(self._request, sample, covariates.levels())
         rows = ParametricLikelihood(cohort, likelihood, covariates.retained, start, self.max_iter)
         terms = {
@@ -170,33 +197,32 @@ class ParametricModel(Model):
             for term, own in covariates.coder.design.terms.items()
         }
         fitted = Coefficients.of(
-            names, terms, maximum, estimable, rows.score_variance(maximum["coef"])
+            layout.names, terms, maximum, estimable, rows.score_variance(maximum["coef"])
         )
-        # The parameters that take up the centring: the intercept, or else every band's log rate.
-        levels = list(range(size + 1, len(names))) if distribution == "piecewise" else [0]
-        uncentring, shift = np.eye(len(names)), np.zeros(len(names))
-        uncentring[levels, 1 : size + 1] = np.negative(inputs.centres[:size])
-        for j, function in enumerate(functions, 1):
-            # A column that a spline multiplies moves the baseline at that spline's knot instead.
-            if function:
-                uncentring[[0, size + function], j] = 0.0, -inputs.centres[j - 1]
-        shift[levels] = -sum(inputs.centres[size:])
+        uncentring, shift = _uncentring(inputs, len(names))
         shown = list(range(not (has_intercept and self._request.may_lose_intercept), size + 1))
         estimates = ParametricEstimates(
             self._wording,
-            replace(fitted, shown=shown, uncentring=uncentring, shift=shift),
+            replace(
+                fitted, shown=shown, uncentring=layout.whole(uncentring), shift=shift[layout.source]
+            ),
             covariates.coder,
             distribution,
             constants,
             list(inputs.centres),
-            FollowUp(sample.rows).exit_times(),
+            FollowUp(sample.rows.unstratified()).exit_times(),
             functions=functions,
+            places=layout.places.tolist() * (len(sample.strata) > 1),
         )
         kind = self._fit_type
         if distribution == SPLINE:
             kind = VaryingSplineFit if functions else SplineFit
-            predicted = estimates.predicted(columns, len(sample) if functions else 1, 0.0)
-            if wrong := np.count_nonzero(~np.isnan(times := predicted.core.negative_hazards())):
+            # Without tt(), the rows of a stratum have hazards of one sign.
+            stratum, count = sample.rows.stratum, len(sample)
+            if not functions:
+                stratum, count = np.arange(sample.rows.strata, dtype=np.uint32), sample.rows.strata
+            predicted = estimates.predicted(columns, stratum, count, 0.0)
+            if wrong := np.count_nonzero(~np.isnan(times := predicted.negative_hazards())):
                 whose = f" in {counted(int(wrong), 'row')}" * bool(functions)
                 estimates = replace(estimates, doubt=spline.negative_hazard(times, whose))
         return announced(kind(self, FittedParametric(self, cohort, estimates, rows)))
@@ -204,7 +230,7 @@ class ParametricModel(Model):
     def _maximise(
         self, inputs: Inputs, likelihood: ParametricColumns, start: Floats, free: list[int]
     ) -> Maximum:
-        return likelihood.core.fit_within(start, free, self.max_iter)
+        return likelihood.fit_within(start, free, self.max_iter)
 
     def _check_times(self, sample: Sample) -> None:
         rows, placement = sample.rows, sample.placement
@@ -234,7 +260,8 @@ class ParametricModel(Model):
 class AFT(ParametricModel):
     """The accelerated failure time model: log T = x'b + scale * W.
 
-    The left side is `Surv(...)`, `Interval(left, right)` or `Interval(entry, left, right)`.
+    The left side is `Surv(...)`, `Interval(left, right)` or `Interval(entry, left, right)`. `strata(a)`
+    gives each stratum its own scale.
 
     Parameters
     ----------
@@ -265,7 +292,15 @@ class AFT(ParametricModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self._request.formula.strata and self.dist == "exponential":
+            raise FormulaError(
+                "strata() gives each stratum a scale, and the exponential has none. Make it a "
+                "covariate, or use ParametricPH."
+            )
         self._ask(may_lose_intercept=True)
+
+    def _separate(self, own: range) -> Sequence[int]:
+        return own[:1]
 
     def fit(self, data: Data) -> AFTFit:
         """Maximise the likelihood.
@@ -295,15 +330,16 @@ class AFT(ParametricModel):
         if self.dist != "gengamma":
             return super()._maximise(inputs, likelihood, start, free)
         # It starts from the better of its two special cases, which are far cheaper to fit.
+        without_shape = inputs._replace(places=[own[:-1] for own in inputs.places])
         special_cases = {
-            shape: _core.Parametric(inputs._replace(distribution=distribution)).fit_within(
+            shape: ParametricColumns(without_shape._replace(distribution=distribution)).fit_within(
                 start[:-1], free[:-1], self.max_iter
             )
             for distribution, shape in (("lognormal", 0.0), ("weibull", 1.0))
         }
         shape = max(special_cases, key=lambda shape: special_cases[shape]["at"]["loglik"])
         try:
-            return likelihood.core.fit_within(
+            return likelihood.fit_within(
                 np.append(special_cases[shape]["coef"], shape), free, self.max_iter
             )
         except OverflowError:
@@ -316,7 +352,7 @@ class ParametricPH(ParametricModel):
     """Proportional hazards with a parametric baseline.
 
     The left side is as for `AFT`, or for tabulated data `Counts(events, person_time)` or
-    `Counts(band_start, events, person_time)`.
+    `Counts(band_start, events, person_time)`. `strata(a)` gives each stratum its own baseline.
 
     Parameters
     ----------
@@ -399,6 +435,9 @@ class ParametricPH(ParametricModel):
             )
         return self._fit(data)  # type: ignore[return-value]
 
+    def _separate(self, own: range) -> Sequence[int]:
+        return own if self.dist in ("exponential", "piecewise") else [0, *own]
+
     def _allows_zero(self) -> tuple[str, ...]:
         return "exponential", "gompertz", "piecewise"
 
@@ -421,12 +460,20 @@ class ParametricPH(ParametricModel):
         )
         if "events" in sample.extras:
             first = last = np.searchsorted(cuts, rows.times[rows.exit], "right")
-        at_risk = np.cumsum(
-            np.bincount(first, minlength=len(edges)) - np.bincount(last + 1, minlength=len(edges))
+        cells, size = (
+            (0 if rows.stratum is None else rows.stratum.astype(np.int64) * len(edges)),
+            rows.strata * len(edges),
         )
-        if empty := [band for band, count in zip(bands, at_risk, strict=False) if not count]:
+        changes = np.bincount(cells + first, minlength=size) - np.bincount(
+            cells + last + 1, minlength=size
+        )
+        is_empty = np.cumsum(changes).reshape(rows.strata, -1)[:, :-1] == 0
+        if is_empty.any():
+            strata = sample.strata.keys.index()[is_empty.any(axis=1)]
+            where = f" of the stratum {listing(strata)}" * (rows.strata > 1)
+            empty = [band for band, own in zip(bands, is_empty.any(axis=0), strict=True) if own]
             raise DataError(
-                f"Nobody is at risk in the band {listing(empty)}. Choose `cuts` within the follow-up."
+                f"Nobody is at risk in the band {listing(empty)}{where}. Choose `cuts` within the follow-up."
             )
         return "piecewise", cuts.tolist(), ["log(rate)" + band * bool(self.cuts) for band in bands]
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _core
-from ..._data.held import Held, settings
+from ..._data.grouping import Strata
+from ..._data.held import settings
 from ..._inference.influence import Points
 from ..._inference.members import Members, interpolated
 from ..._inference.operators import Linear, beside, matrix
@@ -19,8 +20,8 @@ from ..._inference.standardized import (
     doubt_redundant,
     member_blocks,
 )
-from ..._types import Array, Flags, Floats
-from .curves import Forecasts
+from ..._types import Array, Codes, Flags, Floats
+from .curves import Distributions, Forecasts
 from .fitted import FittedParametric, ParametricEstimates
 
 
@@ -32,11 +33,14 @@ class Mixture(NamedTuple):
     # Of the intercept and the centred covariates, and the function of time of each.
     means: Floats
     functions: Array
+    # For each stratum, those of its parameters among all.
+    places: Array
 
     def gradients(self, quantity: str, times: Floats) -> tuple[Floats, Floats]:
         """By time and member: the values, and its derivatives by the predictor and the distribution's own."""
         count = len(self.weight)
-        values, slopes = self.forecasts.gradients(quantity, Points.grid(np.arange(count), times))
+        points = Points.grid(np.arange(count), times)
+        values, slopes = self.forecasts.gradients(quantity, points, by_own=True)
         return values.reshape(count, -1).T, slopes.reshape(count, len(times), -1).transpose(1, 0, 2)
 
 
@@ -62,15 +66,19 @@ class MeanParametric(Standardized):
         own = self.mixtures[curve]
         slopes = own.gradients(self.quantity, times)[1] * own.weight[:, None]
         # The slopes end with one for each function of time after the first, or are the distribution's own.
-        count = self.influence.shape[1] - own.means.shape[1]
+        count = own.places.shape[1] - own.means.shape[1]
         by_function = np.concatenate(
             [slopes[:, :, :1], slopes[:, :, slopes.shape[2] - count :]], axis=2
         )
-        gradient = np.empty((len(times), own.means.shape[1]))
-        for function in np.unique(own.functions):
-            is_own = own.functions == function
-            gradient[:, is_own] = by_function[:, :, function] @ own.means[:, is_own]
-        return np.column_stack([gradient, by_function[:, :, 1:].sum(axis=1)])
+        gradient = np.zeros((len(times), self.influence.shape[1]))
+        strata = Strata(own.forecasts.stratum, len(own.places))
+        for members, places in zip(strata.rows, own.places, strict=True):
+            slopes, means = by_function[:, members], own.means[members]
+            for function in np.unique(own.functions):
+                columns = np.flatnonzero(own.functions == function)
+                gradient[:, places[columns]] += slopes[:, :, function] @ means[:, columns]
+            gradient[:, places[means.shape[1] :]] += slopes[:, :, 1:].sum(axis=1)
+        return gradient
 
     def estimates(self, times: Floats) -> Floats:
         points = Points.grid(np.arange(len(self.keys)), times)
@@ -134,15 +142,15 @@ class MeanParametric(Standardized):
 
 def _scale(own: ParametricEstimates) -> float:
     """How far the linear predictor must move for the log hazard to move by about 1."""
-    if own.distribution in ("exponential", "weibull hazard", "gompertz", "piecewise", "spline"):
+    if own.is_of_hazard or own.distribution == "exponential":
         return 1.0
-    log_scale, *shape = own.coefficients.values[own.own]
+    log_scale, *shape = own.coefficients.values[own.by_stratum[:, own.size + 1 :]].T
     steepness = np.exp(log_scale) if own.distribution == "gamma" else abs(sum(shape))
-    return float(np.exp(log_scale) / max(steepness, 1))
+    return float(np.min(np.exp(log_scale) / np.maximum(steepness, 1)))
 
 
 def _members(
-    own: ParametricEstimates, centred: Floats, functions: Array
+    own: ParametricEstimates, centred: Floats, stratum: Codes | None, functions: Array
 ) -> tuple[Members, Forecasts]:
     """Subjects whose tt() terms agree differ in one number, over which their curves are interpolated."""
     values, varying = own.coefficients.values, np.unique(functions)[1:]
@@ -150,34 +158,38 @@ def _members(
     linear, *multiples = (
         covariates @ (values[: own.size + 1] * (functions == k)) for k in (0, *varying)
     )
-    group = (
-        np.unique(multiples, axis=1, return_inverse=True)[1].ravel() if multiples else 0 * linear
-    )
+    group = 0 * linear if stratum is None else stratum
+    if multiples:
+        group = np.unique([group, *multiples], axis=1, return_inverse=True)[1].ravel()
     members = interpolated(linear - values[0] + offset.sum(axis=1), group, _scale(own))
-    parameters = np.concatenate([values[:1], np.ones(len(varying)), values[own.own]])
+    # Each tt() part is a column with a coefficient of 1.
+    parameters = np.append(values, 1.0)
+    intercepts, _, others = np.hsplit(own.by_stratum, [1, own.size + 1])
+    places = np.hstack([intercepts, np.full((len(others), len(varying)), len(values)), others])
     columns = [
         [(part, None)] for part in (*(of[members.subject] for of in multiples), members.predictor)
     ]
     model = own.distribution, own.constants, varying.tolist(), 1 + len(varying)
-    estimates, size = (parameters, np.zeros((len(parameters),) * 2)), len(members.predictor)
-    return members, Forecasts(model, estimates, size, np.zeros(1), columns, [0.0] * len(columns))
+    fitted = Distributions(model, parameters, np.zeros((len(parameters),) * 2), places)
+    of_members = None if stratum is None else stratum[members.subject]
+    size, centres = len(members.predictor), [0.0] * len(columns)
+    return members, Forecasts(fitted, size, np.zeros(1), columns, centres, of_members)
 
 
 def standardized(whole: FittedParametric, by: Any, conf_type: str) -> MeanParametric:
     (sample, influence), own = whole.influence(what := "A standardised curve"), whole.estimates
-    rows = whole.rows(what)
-    held = Held(own.coder, rows.held.raw_column, len(own.centres), rows.retained, None)
+    held = whole.covariates(what)
     keys, population = settings([held], by), Population.of(sample, whole.model)
     doubt_redundant(own.coefficients, keys)
     size, functions = len(population.rows), np.array([0, *(own.functions or [0] * own.size)])
     mixtures, shares = [], []
-    for columns, _ in held.recoded(population.rows, keys):
+    for columns, stratum in held.recoded(population.rows, keys):
         centred = np.ones((size, 1 + held.width))
         for j, (column, centre) in enumerate(zip(columns, own.centres, strict=True)):
             centred[:, j + 1] = _core.combine([column], [1.0], size) - centre
-        members, forecasts = _members(own, centred, functions)
+        members, forecasts = _members(own, centred, stratum, functions)
         weight, means = members.means(population.weight, centred[:, : own.size + 1])
-        mixtures.append(Mixture(forecasts, weight, means, functions))
+        mixtures.append(Mixture(forecasts, weight, means, functions, own.by_stratum))
         shares.append(members.shares)
     shared = conf_type, whole.model.conf_level, own.times, 0.0
     ends, sampling = np.full(len(keys), own.times[-1]), population.sampling(shares)

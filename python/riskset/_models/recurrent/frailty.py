@@ -21,7 +21,7 @@ from ..._errors import FormulaError, check_choice, counted, warn
 from ..._report.printout import Printout, format_value
 from ..._results import TestResult, chi_square
 from ..._types import Data
-from ..cox.fit import CoxFit
+from ..cox.fit import BaseCoxFit, CoxFit
 from ..cox.fitted import FRAILTIES, Frailty, fitted_cox
 from ..cox.model import CoxModel, refuse_selection
 from ..cox.prediction import Predictor
@@ -46,7 +46,7 @@ def _is_truncated(sample: Sample) -> bool:
     return bool(first.max() >= rows.exit[rows.event].min())
 
 
-class FrailtyFit(CoxFit):
+class FrailtyFit(BaseCoxFit):
     """A `CoxFit` whose coefficients compare subjects of the same frailty.
 
     `loglik` is the marginal likelihood. Residuals take the estimated frailties as known.
@@ -60,6 +60,18 @@ class FrailtyFit(CoxFit):
     >>> round(model.fit(rs.datasets.load("cgd")).frailty_variance, 2)
     0.83
     """
+
+    predict = CoxFit.predict
+    baseline = CoxFit.baseline
+    adjusted_survival = CoxFit.adjusted_survival
+    standardize = CoxFit.standardize
+    goodness_of_fit = CoxFit.goodness_of_fit
+    concordance = CoxFit.concordance
+    plot_observed_expected = CoxFit.plot_observed_expected
+
+    def _instead_of(self, name: str) -> str | None:
+        advice = "The frailties take up part of each residual. Check a fit with `cluster` instead."
+        return advice if name == "cumulative_residuals" else None
 
     @property
     def _frailty(self) -> Frailty:
@@ -218,7 +230,7 @@ class SharedFrailty(CoxModel):
     def _candidates(self, data: Data) -> NoReturn:
         refuse_selection(self)
 
-    def fit(self, data: Data) -> FrailtyFit:
+    def fit(self, data: Data) -> FrailtyFit:  # type: ignore[override]
         """Maximise the marginal likelihood.
 
         Returns

@@ -131,18 +131,21 @@ def _method_of_means(cox: FittedCox, method: str | None) -> str:
     return method or ("efron" if cox.estimates.ties == "efron" else "breslow")
 
 
+OF_MEANS = "A model of the mean says nothing of survival. Use mean_function()."
+
+
 @RatesFit.register
 class MeansFit(BaseCoxFit):
     """A `RatesFit` that predicts means, and no survival."""
 
     predict = CoxFit.predict
     goodness_of_fit = CoxFit.goodness_of_fit
+    cumulative_residuals = CoxFit.cumulative_residuals
     mean_function = RatesFit.mean_function
     standardize = RatesFit.standardize
 
     def _instead_of(self, name: str) -> str | None:
-        advice = "A model of the mean says nothing of survival. Use mean_function()."
-        return advice if hasattr(CoxFit, name) else None
+        return OF_MEANS if hasattr(CoxFit, name) else None
 
 
 _ON_GAP_TIME = 'A mean function needs timescale="total". On gap time, use survival().'

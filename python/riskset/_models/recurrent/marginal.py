@@ -31,6 +31,7 @@ from ..._inference.source import Source
 from ..._report.printout import Printout
 from ..._results import TestResult
 from ..._types import Array, Codes, Data, Flags, Floats
+from ..cox.fit import BaseCoxFit, CoxFit
 from ..cox.ipcw import WITHOUT_IPCW, check_ipcw_options, checked_groups, ipcw_likelihood
 from ..curves.base import BaseCurves
 from ..curves.curves import AreaCurves, Curves
@@ -39,7 +40,7 @@ from ..curves.product_limit import NO_PSEUDO_VALUES, CurveModel, CurvesFit, prin
 from ..curves.steps import ProductLimit, SavedSteps
 from ..regression.wald import Wording
 from ..result import Fit
-from .intensity import NOT_A_PROBABILITY, MeansFit, RatesFit, RecurrentCox, mean_title
+from .intensity import NOT_A_PROBABILITY, OF_MEANS, RatesFit, RecurrentCox, mean_title
 from .mean_sums import group_scores, mean_values, of_influence
 from .while_alive import Lifetimes, WhileAlive
 
@@ -365,11 +366,17 @@ class MeanFunction(CurveModel):
         return MeanFunctionFit(self, cohort, means)
 
 
-class GhoshLinFit(MeansFit):
+@RatesFit.register
+class GhoshLinFit(BaseCoxFit):
     """A `RatesFit` that predicts mean numbers of events, and no survival."""
 
+    predict = CoxFit.predict
+    goodness_of_fit = CoxFit.goodness_of_fit
+    mean_function = RatesFit.mean_function
+    standardize = RatesFit.standardize
+
     def _instead_of(self, name: str) -> str | None:
-        return WITHOUT_IPCW.get(name) or super()._instead_of(name)
+        return WITHOUT_IPCW.get(name) or (OF_MEANS if hasattr(CoxFit, name) else None)
 
 
 @dataclass(frozen=True, repr=False)

@@ -101,7 +101,7 @@ def plot_residuals(
         residuals = residuals.iloc[kept]
     if against is None:
         against = "time" if "schoenfeld" in kind or fitted.coder.design.time_functions else "linear"
-    name, x = _fitted_values(fitted, against, "against")
+    name, x = fitted_values(fitted, against, "against")
     x = labels(pd.Series(x.levels[x.codes[chosen]]), name) if isinstance(x, Labels) else x[chosen]
     weight, freq = (
         rows.weighted(np.ones(len(rows.exit)))[chosen],
@@ -135,7 +135,7 @@ def plot_observed_expected(self: HasRows, by: Any, ax: Any = None, **style: Any)
     from ..curves.drawing import drawing_of
 
     fitted = self._fitted_rows()
-    name, values = _fitted_values(fitted, by, "by")
+    name, values = fitted_values(fitted, by, "by")
     found = values if isinstance(values, Labels) else labels(pd.Series(rounded(values)), name)
     if len(found.levels) > MAX_GROUPS:
         raise DataError(
@@ -157,7 +157,7 @@ def plot_observed_expected(self: HasRows, by: Any, ax: Any = None, **style: Any)
     return drawn
 
 
-def _fitted_values(fit: FittedRows, wanted: Any, keyword: str) -> tuple[str, Floats | Labels]:
+def fitted_values(fit: FittedRows, wanted: Any, keyword: str) -> tuple[str, Floats | Labels]:
     """A name, and a number or label for each fitted row."""
     if not isinstance(wanted, str):
         return _given_values(fit, wanted, keyword)

@@ -53,13 +53,12 @@ class Tabulated(NamedTuple):
         return Effects(lines, self.scale, self.counted, self.notes, crossed * (terms is None))
 
 
-class WaldFit(Fit):
+class CoefficientsFit(Fit):
+    """It has coefficients and their covariance."""
+
     def __init__(self, model: Any, cohort: Cohort, fitted: Coefficients, wording: Wording) -> None:
         super().__init__(model, cohort)
         self._fitted, self._wording = fitted, wording
-
-    def _cautions(self) -> list[tuple[str, type[Warning]]]:
-        return self._fitted.cautions(self._model.max_iter, self._wording.remedy)
 
     @cached_property
     def _index(self) -> pd.Index:
@@ -88,16 +87,6 @@ class WaldFit(Fit):
     def cov(self) -> pd.DataFrame:
         """The covariance of the coefficients, robust where the fit is."""
         return self._matrix(self._fitted.cov)
-
-    @property
-    def converged(self) -> bool:
-        """Whether the coefficients are at a finite maximum."""
-        return self._fitted.converged
-
-    @property
-    def iterations(self) -> int:
-        """The Newton steps taken."""
-        return self._fitted.iterations
 
     def _ratio_table(
         self, index: pd.Index, coef: Floats, std_error: Floats, limits: Floats | None = None
@@ -151,6 +140,23 @@ class WaldFit(Fit):
         """
         labels, estimate, cov = self._fitted.combinations(combination, equations=False)
         return self._ratio_table(pd.Index(labels), estimate, np.sqrt(np.abs(cov.diagonal())))
+
+
+class WaldFit(CoefficientsFit):
+    """Its coefficients are the whole of a linear predictor, and were found by iteration."""
+
+    def _cautions(self) -> list[tuple[str, type[Warning]]]:
+        return self._fitted.cautions(self._model.max_iter, self._wording.remedy)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the coefficients are at a finite maximum."""
+        return self._fitted.converged
+
+    @property
+    def iterations(self) -> int:
+        """The Newton steps taken."""
+        return self._fitted.iterations
 
     def _equations(self) -> list[Equation]:
         raise NotImplementedError

@@ -330,8 +330,7 @@ class CaseCohort(Model):
     ) -> Floats:
         """That of the whole cohort's estimate, and that of drawing a `share` of the event-free."""
         sample, (subject, example) = rows.sample, rows.sample.subject_codes()
-        rows.held.check_room(2, 2)
-        by_row = rows.held.core.score_residuals(fitted.values).reshape(len(sample), len(fitted))
+        by_row = rows.held.score_residuals(fitted.values)
         scores = np.array([np.bincount(subject, own) for own in by_row.T]).reshape(
             len(fitted), len(example)
         )

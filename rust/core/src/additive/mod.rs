@@ -2,7 +2,7 @@
 
 mod robust;
 
-use crate::Result;
+use crate::error::{Result, require};
 use crate::linalg::{
     Cholesky, Compensated, Gram, Lanes, Matrix, REDUNDANT, RowMatrix, add_scaled, column, dot,
 };
@@ -29,21 +29,27 @@ pub struct Additive {
 /// Without `clusters` the variances sum the squares of the events' increments. With them they are
 /// sandwiches. Without an `intercept`, `centres` must be
 /// zero, and the first coefficient is not estimable.
+///
+/// With `widths`, the time since the tick before each, the last column is a known part of the
+/// hazard, and every tick is one of the times.
 pub fn fit(
     rows: &Rows,
     columns: &[&dyn Column],
     centres: &[f64],
     intercept: bool,
     clusters: Option<&Clusters>,
+    widths: Option<&[f64]>,
 ) -> Result<Additive> {
-    let sets = RiskSets::new(rows, Grid::Events)?;
+    require(widths.is_none_or(|own| own.len() == rows.times.len()), "one width for each time")?;
+    let sets = RiskSets::new(rows, if widths.is_some() { Grid::Ticks } else { Grid::Events })?;
     let (size, slots) = (columns.len() + 1, sets.slots());
     let covariates = pack_with_intercept(columns, centres, sets.rows());
     let row = |position: usize| covariates.row(sets.order()[position] as usize);
     let (lanes, mut whole) = (Lanes::new(size), Gram::new(size));
     whole.add_rows(covariates.strided(), &vec![1.0; sets.rows()]);
     let whole = whole.finish();
-    let candidates: Vec<usize> = (usize::from(!intercept)..size).collect();
+    let known = size - usize::from(widths.is_some());
+    let candidates: Vec<usize> = (usize::from(!intercept)..known).collect();
     let estimable = Cholesky::new(&whole, &candidates, REDUNDANT).kept();
     // The intercept at covariates of zero, from coefficients of centred ones.
     let at_zero: Vec<f64> = [1.0].into_iter().chain(centres.iter().map(|centre| -centre)).collect();
@@ -63,7 +69,8 @@ pub fn fit(
     let (mut total, mut squares, mut score, mut used) =
         (vec![0.0; size], vec![0.0; size], vec![0.0; size], Vec::new());
     let (mut gram, mut weighted) = (Gram::new(size), lanes.zeros());
-    let mut robust = clusters.map(|own| Robust::new(&sets, own, &covariates, &estimable));
+    let modelled: Vec<usize> = estimable.iter().copied().chain(known..size).collect();
+    let mut robust = clusters.map(|own| Robust::new(&sets, own, &covariates, &modelled));
     let mut peaks = vec![0.0f64; size];
     let pass = Pass::new(slots);
     for slot in 0..slots {
@@ -90,7 +97,10 @@ pub fn fit(
             let mut events = vec![0.0; size];
             sets.events(slot)
                 .for_each(|position| add_scaled(&mut events, sets.weight(position), row(position)));
-            let centred_step = factor.solve(&events);
+            let width = widths.map_or(0.0, |widths| widths[slot]);
+            add_scaled(&mut events, -width, column(&matrix, size - 1));
+            let mut centred_step = factor.solve(&events);
+            centred_step[size - 1] += width;
             let mut effects = inverse.clone();
             effects.column_mut(0).copy_from_slice(&intercept);
             let effect = |x: &[f64], j: usize| dot(column(&effects, j), x);

@@ -191,8 +191,12 @@ impl<'a> Robust<'a> {
 
     fn begin(&mut self, step: &Step) -> Option<Period> {
         let (kept, size) = (self.estimable, self.squares.len());
-        let products =
-            Matrix::from_fn(kept.len(), kept.len(), |i, j| step.products[(kept[i], kept[j])]);
+        // A known part of the hazard may be a combination of the other columns, so is left as it is.
+        let is_known = |j: usize| step.inverse[(kept[j], kept[j])] == 0.0;
+        let products = Matrix::from_fn(kept.len(), kept.len(), |i, j| match is_known(i.max(j)) {
+            true => f64::from(i == j),
+            false => step.products[(kept[i], kept[j])],
+        });
         let zeros = vec![0.0; pairs(kept.len())];
         let mut period = Period {
             first: step.slot,

@@ -16,18 +16,7 @@ impl Joint<'_> {
         {
             return evaluate(cox, parameters);
         }
-        let mut total = Evaluation::zero(self.size);
-        for (cox, own) in &self.parts {
-            let part = evaluate(cox, &own.iter().map(|&j| parameters[j]).collect::<Vec<_>>());
-            total.loglik += part.loglik;
-            for (j, &column) in own.iter().enumerate() {
-                total.score[column] += part.score[j];
-                own.iter().enumerate().for_each(|(i, &row)| {
-                    total.information[(row, column)] += part.information[(i, j)]
-                });
-            }
-        }
-        total
+        Evaluation::of_parts(&self.parts, parameters, evaluate)
     }
 }
 

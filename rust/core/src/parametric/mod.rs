@@ -11,11 +11,13 @@ mod piecewise;
 mod predict;
 mod quadrature;
 mod spline;
+mod strata;
 mod tails;
 
 pub use likelihood::{Outcomes, Parametric};
 pub use predict::{Forecast, Quantity};
 pub use spline::Spline;
+pub use strata::Strata;
 
 use censoring::Time;
 

@@ -74,6 +74,8 @@ pub enum Grid {
     Events,
     /// Censoring times too, as a table of a curve needs.
     Exits,
+    /// Every time, as an integral over time needs. There must be one stratum.
+    Ticks,
 }
 
 /// Where a row is at risk, as two indices into running totals that restart in each stratum.
@@ -149,11 +151,25 @@ impl RiskSets {
             opens: Vec::new(),
             all_exposed: true,
         };
-        sets.find_slots(keys, grid);
+        if grid == Grid::Ticks {
+            require(rows.strata == 1, "a slot at every time is for one stratum")?;
+            sets.slot_each_tick(keys, rows.times.len() as u32);
+        } else {
+            sets.find_slots(keys, grid);
+        }
         if let Some(entry) = rows.entry {
             sets.delay_entries(entry, rows.times.len());
         }
         Ok(sets)
+    }
+
+    fn slot_each_tick(&mut self, keys: &[u32], ticks: u32) {
+        let below = |key: usize| keys.partition_point(|&own| (own as usize) < key) as u32;
+        self.event_start = parallel::tabulate(ticks as usize, |tick| below(2 * tick));
+        self.event_end = parallel::tabulate(ticks as usize, |tick| below(2 * tick + 1));
+        self.spans = keys.iter().map(|key| Span { before: 0, last: (key >> 1) + 1 }).collect();
+        (self.ticks, self.slot_bounds) = ((0..ticks).collect(), vec![0, ticks]);
+        self.opens = (0..ticks).map(|tick| tick == 0).collect();
     }
 
     /// Written without branches on the data, which would be mispredicted at every other row.
