@@ -102,7 +102,7 @@ class AalenAdditive(Model):
 
     Lin and Ying (1994), Biometrika 81, 61-71.
 
-    McKeague and Sasieni (1994), Biometrika 81, 501-514.
+    Martinussen and Scheike (2006), Dynamic Regression Models for Survival Data, Springer.
 
     Examples
     --------

@@ -4,7 +4,7 @@
 //! times functions of time that all rows share. So the squares follow from the exposures'
 //! cross-products, and a cluster is visited only when a row enters or leaves. Those sums are formed
 //! afresh, in whitened covariates, whenever the risk set has changed much.
-//! See "Parametric and additive models" in `docs/methods.md`.
+//! See "Additive hazards" in `docs/methods.md`.
 
 use crate::linalg::{Gram, Isa, Lanes, Matrix, RowMatrix, add_scaled, column, dot};
 use crate::risk::{Clusters, RiskSets};
