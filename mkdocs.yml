@@ -46,4 +46,4 @@ nav:
       - scaling.md
       - translation.md
   - Evidence: [validation.md, methods.md, performance.md, limits.md]
-  - Development: [architecture.md, contributing.md]
+  - Development: [changelog.md, architecture.md, contributing.md]

@@ -1,4 +1,4 @@
-"""A hook for MkDocs: adds the README, CONTRIBUTING.md, and a page of the reference for each public name.
+"""A hook for MkDocs: adds the pages of the root, and a page of the reference for each public name.
 
 It reads the docstrings of the imported package, since those in the source lack the shared parameters.
 """
@@ -20,6 +20,11 @@ PUBLIC = (
     | {f"datasets.{name}": getattr(rs.datasets, name) for name in rs.datasets.__all__}
     | {f"sklearn.{name}": getattr(riskset.sklearn, name) for name in riskset.sklearn.__all__}
 )
+ROOT_PAGES = {
+    "README.md": "index.md",
+    "CONTRIBUTING.md": "contributing.md",
+    "CHANGELOG.md": "changelog.md",
+}
 HEADING = re.compile(r"^(Parameters|Returns|References|Examples)\n-+\n", re.MULTILINE)
 
 
@@ -50,11 +55,9 @@ def on_config(config: Any) -> None:
 
 def on_files(files: Any, config: Any) -> None:
     pages = {path_of(name): reference(name) for name in PUBLIC}
-    for page, source in {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md"}.items():
-        text = (ROOT / source).read_text(encoding="utf-8")
-        pages[page] = text.replace("](docs/", "](").replace(
-            "](CONTRIBUTING.md", "](contributing.md"
-        )
+    for source, page in ROOT_PAGES.items():
+        text = (ROOT / source).read_text(encoding="utf-8").replace("](docs/", "](")
+        pages[page] = re.sub(r"(?<=]\()[A-Z]+\.md", lambda found: ROOT_PAGES[found[0]], text)
     for page, text in pages.items():
         files.append(File.generated(config, page, content=text))
 

@@ -83,6 +83,8 @@ def _fits():
     splines = f"{EVENTS} ~ grade * rcs(x, 3) + ns(w, 2)"
     yield "natural splines by level", rs.AndersenGill(splines, "id").fit(trial)
     yield "curves with tt", rs.CoxPH(f"{EVENTS} ~ x + tt(x, log) + strata(site)").fit(trial)
+    switch = "tt(w, lambda x, t: t > 3 * x)"
+    yield "curves with tt of both", rs.CoxPH(f"{EVENTS} ~ x + {switch}").fit(trial)
     yield "follow-up by group", rs.KaplanMeier("Surv(stop, event) ~ grade").fit(trial)
     # Each file has a few terms that are unlike, so that none is redundant.
     for first in range(8):

@@ -153,9 +153,10 @@ def numbers(column: pd.Series, name: str) -> Array:
         days: Array = column.to_numpy() / np.timedelta64(1, "D")
         return days
     if column.dtype.kind == "M":
+        dates = "date" if name.startswith(("tt(", "const(")) else name
         raise DataError(
             f"`{name}` holds dates, but a number is needed. Subtract an origin, such as the date "
-            f"of entry: `{name} - entry_date` is the time in days."
+            f"of entry: `{dates} - entry_date` is the time in days."
         )
     if not holds_numbers(column):
         raise text_error(column, name)

@@ -53,6 +53,8 @@ class Design:
     time_functions: Mapping[str, Constant] = field(default_factory=dict)
     # Those of them that take the covariate too. Their factors hold that, until the rows are cut.
     joint_functions: Mapping[str, Bound] = field(default_factory=dict)
+    # Within which those take a covariate for an event time.
+    time_tolerance: float = 0.0
 
     @cached_property
     def is_plain(self) -> bool:

@@ -11,10 +11,11 @@ from .._errors import DataError, FormulaError, show
 from .._types import Array, Codes, Flags, Floats
 from .design import Column, Design, columns_on_rows
 from .limits import check_rows
+from .outcome import snapped
 from .varying import function_of, values_of
 
 # Pairs of a covariate and a time that a function is given at once.
-_BLOCK = 1 << 18
+_BLOCK, _TRIED = 1 << 18, 600
 _TOO_MANY = (
     "Each row is cut at every event time at which its tt() changes. Round the times, let the "
     "function change in steps, or write a product x * f(t) as tt(x, f)."
@@ -42,11 +43,18 @@ class Pieces(NamedTuple):
 
 
 def _checked(function: Callable[..., Any], text: str, x: Floats, time: Floats) -> Floats:
-    """A function that looks at other rows would give what depends on the size of a block."""
+    """A function that looks at other rows would give what depends on the size of a block.
+
+    So it is tried again where its values are extreme, and on those with the least and greatest arguments.
+    """
     values = values_of(function, text, x, time)
-    for own in np.unique(np.linspace(0, len(x) - 1, 3).astype(int))[:, None]:
-        alone = values_of(function, text, x[own], time[own])
-        if not np.allclose(alone, values[own], 1e-9, 1e-12, equal_nan=True):
+    some = np.arange(0, len(x), len(x) // _TRIED + 1)
+    ends = (np.array_split(some[np.argsort(own[some])], 3) for own in (x, time))
+    extremes = np.array([[own(np.nan_to_num(values))] for own in (np.argmin, np.argmax)])
+    for own in filter(len, (*extremes, *(part for thirds in ends for part in thirds[::2]))):
+        if not np.allclose(
+            values_of(function, text, x[own], time[own]), values[own], 1e-9, 1e-12, True
+        ):
             raise FormulaError(
                 f"`{text}` depends on other rows or times than its own, as a rank or a mean does. "
                 "Write it with fixed numbers."
@@ -96,6 +104,8 @@ def cut(
         for (text, _), part in zip(recipe, column, strict=True)
     }
     x = np.array([_core.combine([[parts[text]]], [1.0], len(first)) for text in functions])
+    # In `t > x`, an x that is nearly an event time is that time.
+    x = snapped(x, np.unique(time), design.time_tolerance) if len(time) else x
     # Rows that are alike share one pass over their times.
     group, is_exposed = np.zeros(len(first), np.intp) if stratum is None else stratum, first < end
     for own in x:

@@ -104,6 +104,9 @@ def read_regression(request: Request, data: Data) -> tuple[Sample, Covariates]:
 
 
 class Reader:
+    # Whether the result has `dropped`.
+    lists_dropped = True
+
     def __init__(self, request: Request, data: Data) -> None:
         table = data if isinstance(data, Table) else Table(data)
         self.request = request
@@ -238,7 +241,7 @@ class Reader:
 
     def warn_of(self, omissions: Sequence[Omission]) -> None:
         if missing := _missing_rows(omissions):
-            warn(f"Left out {missing}. `dropped` lists them.")
+            warn(f"Left out {missing}." + " `dropped` lists them." * self.lists_dropped)
         for omission in omissions:
             if self.marks and omission.reason == f"missing value in {self.marks.text}":
                 warn(
@@ -379,6 +382,8 @@ class Reader:
             functions = dict.fromkeys(splined, Constant(SPLINE, None))
         if functions:
             design = replace(design, time_functions=functions, joint_functions=joint)
+        if joint:
+            design = replace(design, time_tolerance=self.request.time_tolerance)
         offset = design.evaluate_offset(frame)
         self._doubt_use_of_exit_time(design)
         self._doubt_ratios(design)

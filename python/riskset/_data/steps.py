@@ -226,7 +226,8 @@ class _Builder:
             raise FormulaError(
                 f"`{unparse(self.whole)}`: "
                 + (
-                    "const() is a term of AalenAdditive alone. Name your own function otherwise."
+                    "const() is for AalenAdditive alone, outside any other call. Name "
+                    "your own function otherwise."
                     if name == "const"
                     else f"{name}() must be a term of its own, outside any other call."
                 )

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -85,6 +86,11 @@ def joint_function(function: Bound, frame: Frame) -> Bound:
             return replace(node, operands=tuple(map(settled, node.operands)))
         return found
 
+    if re.match(r"lambda (t|time),", function.text):
+        frame.doubts.append(
+            f"The first argument of `{function.text}` gets the covariate, and the second the time. "
+            "Write it as lambda x, t."
+        )
     assert function.root is not None
     return Bound(function.text, (), settled(function.root), is_learnt=True)
 

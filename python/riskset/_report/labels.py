@@ -17,7 +17,7 @@ from .._errors import FormulaError
 # By a column or a term of the formula, or by a pair of that and one of its values.
 Labels: TypeAlias = Mapping[Any, str]
 TIMES, ARROW = " \u00d7 ", " \u2192 "
-_WRAPPERS = ("C", "factor", "I", "strata", "pd.cut", "pd.qcut")
+_WRAPPERS = ("C", "factor", "I", "strata", "const", "pd.cut", "pd.qcut")
 
 
 def checked_labels(labels: Labels | None) -> dict[Any, str]:
@@ -56,7 +56,9 @@ class Name(NamedTuple):
         return Name(str(column), str(column), (column,))
 
     @staticmethod
-    def of_text(text: str, columns: tuple[Hashable, ...], is_spline: bool = False) -> "Name":
+    def of_text(
+        text: str, columns: tuple[Hashable, ...], is_spline: bool = False, is_joint: bool = False
+    ) -> "Name":
         if text in map(str, columns):
             return Name(text, text, columns)
         try:
@@ -67,8 +69,13 @@ class Name(NamedTuple):
         if isinstance(call, ast.Call) and called(call) == "tt":
             (covariate, function), is_spline = call.args, False
             body = unparse(getattr(function, "body", function))
-            parts = [covariate]
-            suffix = TIMES + (f"({body})" if isinstance(function, ast.Lambda) else f"{body}(time)")
+            if is_joint:
+                parts = [parse(_applied(function, body, covariate))]
+            else:
+                parts = [covariate]
+                suffix = TIMES + (
+                    f"({body})" if isinstance(function, ast.Lambda) else f"{body}(time)"
+                )
         while (
             isinstance(call := parts[0], ast.Call)
             and call.args
@@ -86,7 +93,9 @@ class Name(NamedTuple):
         factor = design.factors[text]
         if isinstance(factor, CategoricalFactor):
             return Name.of_text(factor.text, factor.sources)
-        return Name.of_text(text, factor.sources, len(factor.fields) > 1)
+        return Name.of_text(
+            text, factor.sources, len(factor.fields) > 1, text in design.joint_functions
+        )
 
     def _keys(self) -> list[Hashable]:
         own = [name for name in self.columns if str(name) == self.plain]
@@ -124,6 +133,13 @@ class Name(NamedTuple):
         if (unit := re.fullmatch(r"(.*) / ([\d.]+)", text)) and unit[1] in map(str, self.columns):
             text = f"{unit[1]} (per {unit[2]})"
         return _replaced(text, named) + self.suffix
+
+
+def _applied(function: ast.expr, body: str, covariate: ast.expr) -> str:
+    """A function of a covariate and time, with the covariate written in."""
+    if not isinstance(function, ast.Lambda) or not function.args.args:
+        return f"{body}({unparse(covariate)}, time)"
+    return _replaced(body, {function.args.args[0].arg: f"({unparse(covariate)})"})
 
 
 def _replaced(text: str, words: Mapping[str, str]) -> str:

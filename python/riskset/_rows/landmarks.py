@@ -14,7 +14,6 @@ from .._errors import DataError, listing, name_rows, warn
 from .._progress import with_progress
 from .._types import Array, Data, Flags
 from .inputs import (
-    as_days,
     as_list,
     complete_rows,
     copied_rows,
@@ -106,7 +105,7 @@ def landmarks(
         raise ValueError(f"window must be a positive length of time, not {window!r}.")
     origin = normalised(table[start]).min() if is_dated(table[start]) else None
     marks = (
-        np.unique(as_days(pd.Series([at] if np.ndim(at) == 0 else at), "at", origin))
+        np.unique(own_days(pd.Series([at] if np.ndim(at) == 0 else at), "at", origin))
         if np.size(at)
         else np.empty(0)
     )

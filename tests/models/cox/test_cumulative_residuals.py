@@ -85,3 +85,9 @@ def test_what_cannot_be_checked():
     ]:
         with pytest.raises(AttributeError, match=message):
             other.fit(data).cumulative_residuals("x")
+
+
+def test_values_for_the_rows_serve_their_records(trial):
+    fit = rs.WLW("Surv(start, stop, event) ~ x", "id", 2, ties="efron").fit(trial)
+    checks = (fit.cumulative_residuals(own, draws=100).table() for own in ("x", trial.x))
+    assert_allclose(*checks)

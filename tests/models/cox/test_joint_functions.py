@@ -135,6 +135,25 @@ def test_the_function_is_needed_only_where_a_row_is_at_risk(data):
         fit.survival(new)
 
 
+def test_a_switch_at_an_event_time_is_the_same_in_any_unit(data):
+    days, others = (
+        rs.CoxPH(
+            f"Surv(start * {a}, stop * {a}, event) ~ tt(switch / {b}, lambda s, t: t > s)"
+        ).fit(data)
+        for a, b in ((1, 1), (0.1, 10))
+    )
+    assert_allclose(days.coef, others.coef)
+    assert_allclose(days.survival(data).matrix([8]), others.survival(data).matrix([0.8]))
+
+
+def test_its_words(data):
+    terms = "tt(switch, lambda x, t: t > x) + tt(w + 1, lambda x, t: x * t) + tt(id, np.minimum)"
+    table = str(rs.CoxPH(f"{ROWS} ~ {terms}").fit(data).report({"switch": "Surgery"}))
+    assert all(own in table for own in ("t > Surgery", "(w + 1) * t", "np.minimum(id, time)"))
+    with pytest.warns(rs.DataWarning, match="gets the covariate"):
+        rs.CoxPH(f"{ROWS} ~ tt(switch, lambda t, x: t > x)").fit(data)
+
+
 def since(switch, time, cap=5):
     return np.clip(time - switch, 0, cap)
 
@@ -165,6 +184,8 @@ def test_models_are_compared_and_selected(data):
     [
         ("tt(x, lambda x, t: x - x.mean())", "depends on other rows"),
         ("tt(x, lambda x, t: np.argsort(np.argsort(x)))", "depends on other rows"),
+        ("tt(x, lambda x, t: (x > np.median(x)) * (t > 9))", "depends on other rows"),
+        ("tt(x, lambda x, t: x * (t > np.median(t)))", "depends on other rows"),
         ("tt(grade, lambda x, t: t)", "one column of numbers"),
         ("tt(x, lambda x, t: np.column_stack([x, t]))", "one number for each"),
         ("tt(x, lambda x, y, t: t)", "of the covariate and time"),

@@ -49,6 +49,7 @@ def test_it_is_the_stacked_model(data, options):
     assert_allclose(fit.summary().loc[places], other.summary(), 1e-6)
     assert_allclose(fit.wald_test("(baseline)[2->3]").p_value, other.summary().p_value["ill"], 1e-6)
     assert_allclose(fit.report().table().estimate.dropna().size, len(fit.coef))
+    assert "as a ratio to that of 1" in str(fit.report()) and "at covariates of zero" in repr(fit)
     for copy in (fit, loaded(saved(fit))):
         for ill, pair in enumerate(DEATHS):
             found, expected = copy[pair].survival(NEW), other.survival(NEW.assign(ill=ill))

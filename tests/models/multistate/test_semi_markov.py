@@ -117,6 +117,36 @@ def test_many_rows_files_and_pickles():
     assert_allclose(fit.standardize().matrix([4]), each.groupby("state").mean(), 1e-7)
 
 
-def test_a_later_start_needs_the_state():
-    with pytest.raises(ValueError, match="Give from_state too"):
-        fitted(progressive(3)).probabilities(NEW, start_time=1)
+@pytest.mark.filterwarnings("ignore:.*every row ends in a transition")
+@pytest.mark.parametrize("digits", [12, 2])
+def test_a_heavy_tail_leaves_early_times_right(digits):
+    first, second = np.random.default_rng(0).lognormal(0, 3, (2, 400)).round(digits) + 0.01
+    ends = {"start": np.r_[0 * first, first], "stop": np.r_[first, first + second]}
+    data = pd.DataFrame(ends | {"id": np.tile(range(400), 2), "state": np.repeat([1, 2], 400)})
+    curves = fitted(data.eval("to = state + 1"), "1", time_tolerance=1e-13).probabilities(
+        NEW, method="product"
+    )
+    dead, times = np.add.outer(first, second), [0.105, 0.505, 3.005, 50.005, 2000.005]
+    assert_allclose(curves.matrix(times).iloc[2], [np.mean(dead <= t) for t in times], atol=3e-4)
+    assert_allclose(curves.time_in_state(3).estimate[2], np.mean(np.maximum(3 - dead, 0)), 1e-5)
+    assert np.mean(curves.table().time < 1) > 0.1
+
+
+def test_the_curves_end_with_the_longest_follow_up_on_any_scale():
+    data = progressive(3)
+    aged = data.assign(start=data.start + 40 + data.id % 30, stop=data.stop + 40 + data.id % 30)
+    curves, other = (fitted(own).probabilities(NEW, from_state=1) for own in (data, aged))
+    assert_allclose(curves.matrix([5, 60]), other.matrix([5, 60]), 1e-7)
+
+
+def test_the_start_must_be_clear():
+    fit = fitted(data := progressive(3))
+    for options in ({"start_time": 1}, {"start_time": -1, "from_state": 1}):
+        with pytest.raises(ValueError, match="how long the present stay has lasted"):
+            fit.probabilities(NEW, **options)
+    gaps = rs.MultiStateCox("Surv(stop - start, to) ~ x", state="state", clock="reset").fit(data)
+    with pytest.warns(rs.DataWarning, match="Say from_state"):
+        gaps.probabilities(NEW)
+    assert_allclose(
+        gaps.probabilities(NEW, 1).matrix([5]), fit.probabilities(NEW).matrix([5]), atol=2e-4
+    )

@@ -97,6 +97,11 @@ def test_terms(trial):
         "const(x)": 1,
         "const(grade):const(x)": 2,
     }
+    assert_allclose(fit.report().table().dropna(subset="p_value").estimate.dropna(), fit.coef)
+    assert "Adjusted for z" in str(fit.report()) and fit.report(5).table().term.tolist() == [
+        "Intercept",
+        "z",
+    ]
     with pytest.warns(rs.DataWarning, match=r"No coefficient can be estimated for `const\(z\)`"):
         both = rs.AalenAdditive(f"{ROWS} ~ z + const(z) + const(x)").fit(trial)
     assert_allclose(

@@ -125,3 +125,11 @@ def test_refusals(data):
         )
     with pytest.raises(ValueError, match="site"):
         rs.AFT(f"{ROWS} ~ x + strata(site)").fit(data).survival({"x": [0]})
+
+
+@pytest.mark.filterwarnings("ignore::riskset.ConvergenceWarning")
+def test_a_stratum_of_one_event(data):
+    for row in data.index[data.event == 1][:8]:
+        with pytest.warns(rs.DataWarning, match="under two event times"):
+            fit = rs.AFT(f"Surv(stop, event) ~ x + strata(id == {row})").fit(data)
+        assert np.isnan(fit.tests().p_value["lr"]) == (fit.loglik_null > fit.loglik + 0.01)

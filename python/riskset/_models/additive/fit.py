@@ -2,25 +2,29 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from ..._backends.aggregated import AggregatedCohort
 from ..._backends.interface import Cohort
+from ..._data.newdata import Coder
 from ..._data.sample import Clusters
-from ..._errors import show
+from ..._errors import join, needs_rows, show
 from ..._inference.bands import largest_errors, supremum_tests
 from ..._inference.influence import Linearised, Points
 from ..._inference.operators import Linear, chosen, diagonal, ranges
 from ..._inference.source import SPANNING, Band, Stored
 from ..._inference.wald import Coefficients
+from ..._report.labels import Labels
 from ..._report.printout import Printout
 from ..._results import TestResult, normal_limits, table_of_tests
 from ..._types import Flags, Floats
 from ..curves.curves import AreaCurves
-from ..regression.wald import CoefficientsFit, Wording
+from ..regression.wald import CoefficientsFit, Tabulated, Wording
+from ..reports.lines import Equation, Scale
+from ..reports.report import Report
 from ..result import Fit
 from .increments import Increments, Terms
 
@@ -31,7 +35,13 @@ class CumulativeCoefficients(Stored):
     # The last time at which they can be estimated.
     until: float
     constant: Coefficients | None = None
+    # That of the constant effects.
+    coder: Coder | None = field(default=None, kw_only=True)
     terms: Terms | None = field(default=None, kw_only=True, metadata={"saved": False})
+
+    def is_sound(self) -> bool:
+        names = self.constant and self.constant.names, self.coder and self.coder.design.names
+        return super().is_sound() and names[0] == names[1]
 
     def saved(self) -> Stored:
         return replace(self, sample=None, terms=None)
@@ -160,6 +170,10 @@ class AalenAdditiveFit(Fit, AreaCurves):
         return Printout("Aalen additive hazards regression", facts, self._tables())
 
 
+def _no_covariates(what: str) -> NoReturn:
+    raise needs_rows(what)
+
+
 class SemiparametricAdditiveFit(AalenAdditiveFit, CoefficientsFit):
     """An `AalenAdditiveFit` that also has the effects of its `const()` terms.
 
@@ -187,6 +201,29 @@ class SemiparametricAdditiveFit(AalenAdditiveFit, CoefficientsFit):
             `coef`, `std_error`, its `lower` and `upper` limits, `z` and `p_value`.
         """
         return self._ratio_table(self.coef.index, self.coef.to_numpy(), self.se.to_numpy())
+
+    def report(self, times: Any = None, labels: Labels | None = None, digits: int = 2) -> Report:
+        """A table for a paper: of the constant effects, or with `times` of the curves.
+
+        Returns
+        -------
+        Report
+            As for a regression, or for curves.
+        """
+        if times is not None:
+            return super().report(times, labels, digits)
+        coder, scale = (
+            self._estimates.coder,
+            Scale("Hazard difference", False, self._model.conf_level),
+        )
+        assert coder is not None
+        equation = Equation(coder, range(len(self._fitted)), self._cohort, _no_covariates)
+        others = [str(own) for own in self._estimates.keys.index() if own != "Intercept"]
+        notes = [f"Adjusted for {join(others)}, whose effects change with time."] if others else []
+        table = Tabulated(
+            [equation], self._fitted, scale, self._counted(), notes + self._cohort_notes()
+        )
+        return Report({None: table.effects()}, labels, digits)
 
     def _tables(self) -> list[pd.DataFrame]:
         return [self.summary(), *super()._tables()]

@@ -137,12 +137,15 @@ class AalenAdditive(Model):
         sample, covariates = read_regression(self._request, data)
         rows, formula, size = sample.rows, covariates.formula, len(sample)
         self._request.require_events(rows)
-        cohort, has_intercept = MemoryCohort.of(self._request, sample), formula.has_intercept
+        has_intercept = formula.has_intercept
         pairs = zip(formula.term_texts, formula.terms, strict=True)
         is_constant = {texts: any(map(constant_part, term)) for texts, term in pairs}
         varying, constant = (
             covariates.with_terms([term for term, own in is_constant.items() if own == kind])
             for kind in (False, True)
+        )
+        cohort = MemoryCohort.of(
+            self._request, sample, constant.levels() if constant.columns else None
         )
         names, columns = ["Intercept", *varying.coder.design.names], varying.columns
         check_memory(64.0 * len(names) * size, f"{len(names):,} curves", "Round the times.")
@@ -194,6 +197,7 @@ class AalenAdditive(Model):
         keys = Keys({"term": pd.Index(names)[shown]})
         settings = self.conf_level, rows.times, self.time_tolerance
         kept: dict[str, Any] = {"is_robust": cohort.is_robust, "sample": sample, "terms": terms}
+        kept["coder"] = constant.coder if constant.columns else None
         source = CumulativeCoefficients(
             keys, "hazard", "plain", *settings, steps, tests, until, found.constant, **kept
         )

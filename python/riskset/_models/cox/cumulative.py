@@ -108,7 +108,9 @@ def _running_sums(values: Floats) -> tuple[Floats, Linear]:
 
 def by_value(cox: FittedCox, name: str, values: Floats | Labels) -> Processes:
     if isinstance(values, Labels):
-        raise DataError(f"`{name}` has categories, which have no order to sum in. Choose a number.")
+        raise DataError(
+            f"`{name}` has categories or dates, and the sum is in order of a number. Give one."
+        )
     own = _Martingales(cox, fit := cox.in_memory(WHAT))
     x, sums = _running_sums(rounded(values))
     rows = fit.sample.rows

@@ -145,7 +145,13 @@ class BaseCoxFit(RegressionFit):
         tables = [self.summary(), self._tests()] if has_terms else []
         notes = [*filter(None, [wording.note]), *self._notes()]
         if self._cox.estimates.is_shared:
-            notes.insert(0, "It shares parameters with other transitions, so only wald applies.")
+            pooled = (
+                " The log-likelihood is that of all that share its baseline."
+                * self._cox.estimates.is_pooled
+            )
+            notes.insert(
+                0, f"It shares parameters with other transitions, so only wald applies.{pooled}"
+            )
         elif self._fitted.is_robust and has_terms:
             notes.insert(0, "lr and score assume independent rows; wald and robust_score do not.")
         return Printout(wording.title, facts, tables, notes)

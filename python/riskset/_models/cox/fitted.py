@@ -103,8 +103,8 @@ class FittedCox:
     def rows(self, what: str) -> PartialLikelihood:
         if self.estimates.is_pooled:
             raise NoSuchResult(
-                f"{what} needs a likelihood of the transition's own, and its baseline is shared. Ask "
-                "the whole fit, or one without `baselines`."
+                f"{what} needs a likelihood of the transition's own, and its baseline is shared. Fit "
+                "the model without `baselines` for that."
             )
         if self.likelihood is None:
             raise needs_rows(what)

@@ -13,6 +13,7 @@ import numpy as np
 from ... import _core
 from ..._backends.memory.cohort import MemoryCohort
 from ..._backends.memory.cox import MemoryLikelihood
+from ..._data.census import lengths_followed
 from ..._data.episodes import Episodes, on_gap_time
 from ..._data.frame import LeaveOut
 from ..._data.held import Held
@@ -269,6 +270,9 @@ class MultiStateCox(CoxModel, StateOptions):
         estimates = MultiStateEstimates(
             wording, fitted, TIES[self.ties], states.labels, list(transitions.values())
         )
+        if self.clock == "reset" and self.id is not None:
+            longest = lengths_followed(rows.cohort.risk_sets()).lengths.max()
+            estimates = replace(estimates, follow_up=float(longest))
         return announced(
             MultiStateCoxFit(self, FittedMultiState(self, rows.cohort, estimates, rows, at_zero))
         )

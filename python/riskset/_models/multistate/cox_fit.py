@@ -16,7 +16,7 @@ from ..._types import By, Data
 from ..cox.fit import VARIES_WITH_TIME, CoxFit, VaryingCoxFit
 from ..curves.curves import Curves
 from ..regression.fit import RegressionFit
-from ..reports.lines import Equation
+from ..reports.lines import Equation, section_title
 from .fitted import FittedMultiState
 from .pools import RATIO, RATIO_DESIGN
 from .probabilities import Chaining, probabilities
@@ -83,7 +83,16 @@ class MultiStateCoxFit(RegressionFit):
         return (
             super()._footnotes()
             + ["Equal effects are one coefficient that transitions share."] * is_shared
+            + self._ratios()
         )
+
+    def _ratios(self) -> list[str]:
+        names = [section_title((("from_state", a), ("to_state", b))) for a, b in self]
+        return [
+            f"The baseline of {name} is as a ratio to that of {names[own.lender]}, at covariates of zero."
+            for name, own in zip(names, self._transitions, strict=True)
+            if own.ratio is not None and own.lender is not None
+        ]
 
     def __iter__(self) -> Iterator[tuple[Any, Any]]:
         """The transitions, as pairs of states."""
@@ -196,4 +205,4 @@ class MultiStateCoxFit(RegressionFit):
         totals = [self._whole.cohort_of(k).totals() for k in range(len(index))]
         counts = pd.DataFrame([(own.rows, own.events) for own in totals], index, ["rows", "events"])
         tables = [counts, *([self.summary(), self._tests()] if len(self._fitted) else [])]
-        return Printout(self._whole.wording.title, facts, tables, self._notes())
+        return Printout(self._whole.wording.title, facts, tables, self._ratios() + self._notes())

@@ -75,6 +75,8 @@ class MultiStateEstimates:
     null: NullModel | None = None
     # A cell for each state within each stratum that all transitions have.
     by_state: RiskTable | None = None
+    # The longest of any subject, on a clock that restarts.
+    follow_up: float | None = None
 
     def is_sound(self) -> bool:
         states, saved = (

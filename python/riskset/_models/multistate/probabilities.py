@@ -21,7 +21,8 @@ from ..curves.curves import Curves
 from .chain import Chain, Link, Start
 from .curves import NOBODY, StateSource, by_state, state_curves
 from .fitted import FittedMultiState
-from .renewal import Lattice, Renewal
+from .lattice import Lattices
+from .renewal import Renewal
 
 # The two methods are compared for up to this many of the new rows.
 _TRIED = 8
@@ -104,7 +105,7 @@ class Chaining(NamedTuple):
     # Those at which a table is given.
     times: Floats
     # Where a clock restarts on the way.
-    lattice: Lattice | None = None
+    lattices: Lattices | None = None
 
     @staticmethod
     def of(whole: FittedMultiState, start_time: float | None, from_state: Any) -> "Chaining":
@@ -116,17 +117,13 @@ class Chaining(NamedTuple):
         if model.clock == "reset" and any(
             is_first[own.origin] and own.target in origins for own in transitions
         ):
-            if since is not None and from_state is None:
-                raise ValueError(
-                    'With clock="reset", what follows start_time depends on how long the present stay has '
-                    "lasted. Give from_state too, for someone who has been in it for all of start_time."
-                )
-            lattice, begins = (
-                _lattice(whole, exits),
+            _check_renewal(model, since, from_state, start)
+            lattices, begins = (
+                _lattices(whole, exits),
                 dict.fromkeys(range(len(transitions)), -np.inf),
             )
-            times = lattice.table_times()
-            return Chaining(whole, since, from_state, begins, times[times >= (since or 0)], lattice)
+            times = lattices.times[lattices.times >= (since or 0)]
+            return Chaining(whole, since, from_state, begins, times, lattices)
         begins = {
             index: checked_start(whole.longest_followed(index), since, model.time_tolerance)
             for index, own in enumerate(exits)
@@ -151,11 +148,11 @@ class Chaining(NamedTuple):
             Link(own.origin, own.target, found)
             for own, found in zip(transitions, hazards, strict=True)
         ]
-        if self.lattice is None:
+        if self.lattices is None:
             return Chain(links, start, is_product)
         since = -np.inf if self.since is None else start.time * (1 - 1e-9)
         return Renewal(
-            links, start._replace(time=max(start.time, 0.0)), is_product, self.lattice, since
+            links, start._replace(time=max(start.time, 0.0)), is_product, self.lattices, since
         )
 
     def doubt_clock(self, chain: Chain, method: str | None) -> None:
@@ -189,15 +186,27 @@ def probabilities(chaining: Chaining, newdata: Data, conf_type: str, method: str
     return state_curves(Chained(curves, "survival", *settings, chain, chaining))
 
 
-def _lattice(whole: FittedMultiState, exits: Sequence[Floats]) -> Lattice:
-    """It reaches as far as follow-up does. Without `id`, that may be the longest stay in every state."""
-    longest = {
-        own.origin: last[-1] for own, last in zip(whole.estimates.transitions, exits, strict=True)
-    }
-    end = sum(longest.values()) if whole.model.id is None else np.ptp(whole.by_state()[0].times)
+def _check_renewal(model: Any, since: float | None, from_state: Any, start: Start) -> None:
+    if since is not None and (from_state is None or since < 0):
+        raise ValueError(
+            'With clock="reset", start_time is how long the present stay has lasted. Give from_state '
+            "too, and a time of at least 0."
+        )
+    if model.id is None and (np.count_nonzero(start.shares > 0, axis=1) > 1).any():
+        warn(
+            "The curves begin in a mixture of states. Without `id`, any later stay that is timed from 0 "
+            "counts as someone who begins there. Say from_state."
+        )
+
+
+def _lattices(whole: FittedMultiState, exits: Sequence[Floats]) -> Lattices:
+    """They reach as far as follow-up does. Without `id`, that may be the longest stay in every state."""
+    pairs = zip(whole.estimates.transitions, exits, strict=True)
+    longest = {own.origin: last[-1] for own, last in pairs}
+    end = max(whole.estimates.follow_up or sum(longest.values()), *longest.values())
     sets = (whole.cohort_of(k).risk_sets().rows for k in range(len(exits)))
     times = np.unique(np.concatenate([own.times[own.exit[own.event]] for own in sets]))
-    return Lattice.of(times, float(max(end, *longest.values())))
+    return Lattices.of(times, float(end))
 
 
 def _is_coarse(whole: FittedMultiState) -> bool:

@@ -4,7 +4,7 @@ See "Semi-Markov probabilities" in docs/methods.md.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -26,67 +26,10 @@ from ..._inference.operators import (
 )
 from ..._types import Array, Codes, Floats
 from .chain import Chain
+from .lattice import Lattices
 
-# The cells of a lattice that only approximates the times, and the most of one that holds them exactly.
-_CELLS, _MOST_EXACT = 1 << 12, 1 << 14
 # A transform is three times as long as its lattice, and damps what wraps around by the exponential of this.
 _DAMPING = 27.0
-_TABLE_TIMES = 200
-
-
-class Lattice(NamedTuple):
-    step: float
-    end: float
-    # Whether every event time is a multiple of the step.
-    is_exact: bool
-
-    @staticmethod
-    def of(times: Floats, end: float) -> "Lattice":
-        """Euclid's algorithm finds the unit that the `times` were recorded in, if there is one."""
-        times, step = times[times > 0], end or 1.0
-        step = times.min(initial=step)
-        while step >= end / _MOST_EXACT:
-            left = np.abs(times - step * (multiples := np.round(times / step)))
-            if left.max(initial=0) <= 1e-6 * step:
-                return Lattice(
-                    float(times.sum() / multiples.sum()) if len(times) else step, end, True
-                )
-            step = left[left > 1e-6 * step].min()
-        return Lattice(end / _CELLS, end, False)
-
-    def table_times(self) -> Floats:
-        """The error at each takes a transform."""
-        if not self.is_exact:
-            return np.linspace(0, self.end, _TABLE_TIMES + 1)[1:]
-        cells = int(self.end / self.step + 1e-6)
-        places = np.unique(np.linspace(0, cells, _TABLE_TIMES + 1).round())
-        return np.append((self.step * places)[places < self.end / self.step - 1e-6], self.end)
-
-    def spread(self, times: Floats, link: Array, links: int, cells: int) -> Linear:
-        """Shares each time's mass between its link's points on either side, so that its mean stays."""
-        places = np.round(times / self.step) if self.is_exact else times / self.step
-        below, owner = np.floor(places), np.tile(np.arange(len(times)), 2)
-        cell, share = np.append(below, below + 1), np.append(1 - places + below, places - below)
-        kept = (cell < cells) & (share > 0)
-        first = (cell + cells * link[owner])[kept]
-        return ranges(owner[kept], first, first + 1, share[kept], (len(times), links * cells)).T
-
-    def read(self, times: Floats, state: Array, states: int, cells: int) -> Linear:
-        """The mass of one state up to each time. Shared masses are spread evenly over their cells."""
-        places = times.clip(-self.step, self.end) / self.step
-        if self.is_exact:
-            whole, share = np.floor(places + 1e-6) + 1, 0 * places
-        else:
-            whole, share = np.divmod(np.where(places < 0.5, 2 * places.clip(0), places + 0.5), 1)
-        first, owner = state * cells, np.arange(len(times))
-        ends = np.append(first + whole, first + whole + 1)
-        terms = (
-            np.tile(owner, 2),
-            np.append(first, first + whole),
-            ends,
-            np.append(1 + 0 * share, share),
-        )
-        return ranges(*terms, (len(times), states * cells))
 
 
 class Jumps(NamedTuple):
@@ -142,6 +85,20 @@ def _filtered(transfer: Array, damping: Floats, length: int, x: Floats, transpos
     return found.reshape(-1, x.shape[1])
 
 
+def _skipping(read: Linear, moves: Linear, x: Floats, transposed: bool) -> Floats:
+    if not transposed:
+        return read(moves(x))
+    x, out = read.T(x), np.zeros((moves.columns, x.shape[1]))
+    if len(used := np.flatnonzero(x.any(axis=0))):
+        out[:, used] = moves.T(x[:, used])
+    return out
+
+
+def _where_needed(read: Linear, moves: Linear) -> Linear:
+    """Their product. The influence on one time needs the transforms of one lattice alone."""
+    return replace(read @ moves, apply=partial(_skipping, read, moves))
+
+
 def _solved(system: Array, right: Array) -> Array:
     """By elimination at every frequency at once. The diagonal dominates, so it needs no pivots."""
     for k in range(len(system)):
@@ -184,7 +141,7 @@ def _later_moves(ends: Array, states: int, first: Floats, later: Floats) -> tupl
 class Renewal(Chain):
     """The first stay is exact, and later ones are added up on a lattice."""
 
-    lattice: Lattice
+    lattices: Lattices
     # The first stay is known to have lasted until this time.
     since: float
 
@@ -203,21 +160,14 @@ class Renewal(Chain):
         return np.cumsum([0, *sizes, self.start.shares.size])
 
     def corners(self) -> Floats:
-        cells = np.arange(self.lattice.end / self.lattice.step + 1) + 0.5 * (
-            not self.lattice.is_exact
-        )
-        times = [own.time for own in self._tables]
-        return np.concatenate([self.lattice.step * cells, [self.lattice.end], *times])
+        return np.concatenate([self.lattices.corners(), *(own.time for own in self._tables)])
 
     def _jumps(self, rows: Array, projected: Floats) -> Jumps:
         """For each link, a curve has a row, and from that a linear predictor and a point."""
         parts, bounds = [], self._bounds
-        for k, (table, link) in enumerate(zip(self._tables, self.links, strict=True)):
-            stratum = (
-                0
-                if link.hazards.subjects.stratum is None
-                else link.hazards.subjects.stratum[rows[k]]
-            )
+        for k, table in enumerate(self._tables):
+            strata = self.links[k].hazards.subjects.stratum
+            stratum = 0 if strata is None else strata[rows[k]]
             own = np.arange(table.bounds[stratum], table.bounds[stratum + 1], dtype=np.intp)
             parts.append(
                 (0 * own + k, bounds[k] + own, table.time[own], *table.increments[own, :2].T)
@@ -241,7 +191,8 @@ class Renewal(Chain):
         self, jumps: Jumps, stratum: int, state: Array, times: Floats
     ) -> tuple[Floats, Linear]:
         """One row's chances of some states at some times, and their changes."""
-        shares, lattice, size = self.start.shares[stratum], self.lattice, self._bounds[-1]
+        shares, size = self.start.shares[stratum], self._bounds[-1]
+        times = np.minimum(times, self.lattices.levels[-1].end)
         ends, links = np.array([own[:2] for own in self.links]), len(self.links)
         (origin, target), place = ends.T, self._bounds[-2] + stratum * len(shares)
         later, by_later = jumps.chances(origin, self.is_product, -np.inf)
@@ -262,18 +213,22 @@ class Renewal(Chain):
 
         signs = 1.0 * (state[:, None] == target) - (state[:, None] == origin)
         point, link = np.nonzero(signs)
-        passed = Points(codes(link), np.minimum(times, lattice.end)[point] * (1 + 1e-9)).passed(
-            bounds, jumps.time
-        )
+        passed = Points(codes(link), times[point] * (1 + 1e-9)).passed(bounds, jumps.time)
         so_far = ranges(point, bounds[link], passed, signs[point, link], (len(times), 2 * count))
-        cells = int(np.clip(times.max(), 0, lattice.end) / lattice.step) + 3
-        spread = lattice.spread(
-            np.tile(jumps.time, 2), np.append(jumps.link, links + jumps.link), 2 * links, cells
-        )
-        both, read = np.append(first, later), lattice.read(times, state, len(shares), cells)
-        moved, by_masses = _later_moves(ends, len(shares), *spread(both).reshape(2, links, cells))
-        values = shares[state] + so_far(both) + read(moved)
-        changes = chosen(place + state, size) + (so_far + read @ by_masses @ spread) @ by_both
+        both, level = np.append(first, later), self.lattices.level_of(times)
+        values, rows = shares[state] + so_far(both), np.append(jumps.link, links + jumps.link)
+        for k in np.unique(level).tolist():
+            lattice, own = self.lattices.levels[k], np.flatnonzero(level == k)
+            cells = int(max(times[own].max(), 0) / lattice.step) + 3
+            spread = lattice.spread(np.tile(jumps.time, 2), rows, 2 * links, cells)
+            read = chosen(own, len(times)).T @ lattice.read(
+                times[own], state[own], len(shares), cells
+            )
+            moved, by_masses = _later_moves(
+                ends, len(shares), *spread(both).reshape(2, links, cells)
+            )
+            values, so_far = values + read(moved), so_far + _where_needed(read, by_masses @ spread)
+        changes = chosen(place + state, size) + so_far @ by_both
         # A transform leaves rounding where nothing has happened.
         is_free = (values > 1e-11) & (values < 1 - 1e-11)
         return np.where(is_free, values, values.round() + 0.0), changes.times(1.0 * is_free)

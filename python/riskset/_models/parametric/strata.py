@@ -9,7 +9,8 @@ from ... import _core
 from ..._data.design import Column
 from ..._data.grouping import Keys
 from ..._data.limits import check_design_size, check_rows
-from ..._data.sample import Rows
+from ..._data.sample import Rows, Sample
+from ..._errors import listing, warn
 from ..._inference.linear import independent
 from ..._types import Array, Floats
 
@@ -62,3 +63,16 @@ def independent_in_strata(
         squares[j] = own @ own
     is_alike = np.equal.outer(functions, functions) if len(functions) else 1
     return independent(values @ values.T * is_alike, squares)[1]
+
+
+def doubt_scales(sample: Sample) -> None:
+    """About one event, a scale can shrink without end."""
+    rows = sample.rows
+    if rows.stratum is None or rows.strata == 1:
+        return
+    pairs = np.unique((rows.stratum.astype(np.int64) * len(rows.times) + rows.exit)[rows.event])
+    if (is_thin := np.bincount(pairs // len(rows.times), minlength=rows.strata) < 2).any():
+        warn(
+            f"The strata {listing(sample.strata.keys.index()[is_thin])} have under two event times, so "
+            "their scales, and tests by the likelihood, may mean nothing. Merge strata."
+        )

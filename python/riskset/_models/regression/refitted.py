@@ -1,5 +1,6 @@
 """What stands behind a fit whose null model keeps parameters of its own, and so is fitted anew."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -66,8 +67,12 @@ class Refitted:
     @cached_property
     def _null(self) -> NullModel:
         fitted, slopes = self.coefficients, self.estimates.slopes
+        # A null model whose scale has collapsed onto one event has no maximum to compare with.
+        gain = fitted.loglik - self._null_loglik
         tests = {
-            "lr": chi_square(2 * (fitted.loglik - self._null_loglik), len(slopes)),
+            "lr": chi_square(
+                2 * gain if gain > -1e-6 * abs(fitted.loglik) - 1e-6 else math.nan, len(slopes)
+            ),
             "wald": fitted.wald_test(slopes),
             "score": term_test(fitted, self, slopes, "score"),
         }

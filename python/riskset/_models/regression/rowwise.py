@@ -186,14 +186,31 @@ def fitted_values(fit: FittedRows, wanted: Any, keyword: str) -> tuple[str, Floa
         return "Time", sample.rows.times[sample.rows.exit]
     if wanted == "linear" and not design.time_functions:
         return "Linear predictor", fit.predictor()
+    sources = design.factors[wanted].sources if wanted in design.factors else ()
+    known = [*design.names, *fit.retained, *sample.strata.keys.columns]
     raise ValueError(
-        f"The fit holds no `{wanted}`, only {quoted([*design.names, *sample.strata.keys.columns])}. "
-        f"Give the values themselves: {keyword}=data[{wanted!r}]."
+        f"The fit holds no `{wanted}`{f', only {quoted(dict.fromkeys(known))}' * bool(known)}. "
+        f"Give the values themselves: {keyword}=data[{next(iter(sources), wanted)!r}]."
     )
 
 
+def _by_record(sample: Sample, values: Any) -> Any:
+    """Where a fit is to several records of each row, they take that row's value."""
+    records: Any = sample.placement.index
+    if sample.source is None or not (read := sample.source.placement.index).is_unique:
+        return values
+    is_by_row = (
+        values.index.equals(read)
+        if isinstance(values, pd.Series)
+        else np.shape(values) == read.shape
+    )
+    if not is_by_row or len(read) == len(records):
+        return values
+    return pd.Series(values).iloc[read.get_indexer(records.droplevel(-1))].set_axis(records)
+
+
 def _given_values(fit: FittedRows, values: Any, keyword: str) -> tuple[str, Floats | Labels]:
-    placement = fit.sample.placement
+    placement, values = fit.sample.placement, _by_record(fit.sample, values)
     if np.ndim(values) != 1 or len(values) != len(placement.index):
         raise DataError(
             f"{keyword} must have a value for each of the {len(placement.index):,} rows."

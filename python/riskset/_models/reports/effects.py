@@ -71,7 +71,8 @@ class Effect(NamedTuple):
             design = own.coder.design
             if not design.time_functions.keys().isdisjoint(_holding(design, x).factors):
                 raise ValueError(
-                    f"With tt(), the effect of `{x}` changes with time. Use contrast() for one time."
+                    f"With tt(), the effect of `{x}` changes with time. Read summary(), "
+                    "or use contrast() for one time."
                 )
             if any(x in stratum.columns for stratum in own.coder.strata):
                 raise ValueError(

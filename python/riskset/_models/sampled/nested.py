@@ -9,7 +9,7 @@ import pandas as pd
 
 from ... import _core
 from ..._data.limits import check_rows
-from ..._data.read import read_groups
+from ..._data.read import Reader
 from ..._errors import DataError, check_count, counted, quoted, warn
 from ..._progress import with_progress
 from ..._rows.inputs import as_frame, copied_rows
@@ -30,7 +30,9 @@ class Matching(Model):
         frame = as_frame(data)[0]
         if clash := [name for name in _MADE if name in frame]:
             raise DataError(f"The data's {quoted(clash)} would be replaced. Rename it.")
-        sample = read_groups(self._request, frame)
+        reader = Reader(self._request, frame)
+        reader.lists_dropped = False
+        sample = reader.read_groups()
         rows = sample.rows.within(sample.groups)
         self._request.require_events(rows)
         cases, controls = np.flatnonzero(rows.event), min(controls, len(sample))
