@@ -91,10 +91,8 @@ def _regressions() -> list[Scenario]:
         "fit.baseline_parameters": [0.5, 2, 0.5, 1],
         curves: at(lambda t, eta: np.exp(-np.exp(eta) * t**2 / 2), OF_NEW),
     }
-    cox, stratified = (
-        rs.CoxPH(f"{ROWS} ~ {RIGHT} + tt(switch, lambda x, t: t > x)"),
-        f"{ROWS} ~ {RIGHT} + strata(site)",
-    )
+    cox = rs.CoxPH(f"{ROWS} ~ {RIGHT} + tt(switch, lambda x, t: t > x)")
+    stratified = f"{ROWS} ~ {RIGHT} + strata(site)"
     return [
         Scenario("a switch at each subject's own time", 500, _switching, cox.fit, switched),
         Scenario("a scale for each stratum", 600, _two_shapes, rs.AFT(stratified).fit, scales),

@@ -113,10 +113,8 @@ def cut(
     low, high = np.full(group.max() + 1, len(time)), np.zeros(group.max() + 1, np.intp)
     np.minimum.at(low, group[is_exposed], first[is_exposed])
     np.maximum.at(high, group[is_exposed], end[is_exposed])
-    bounds, shared = (
-        np.append(0, np.cumsum(np.maximum(high - low, 0))),
-        np.empty((len(x), len(low))),
-    )
+    bounds = np.append(0, np.cumsum(np.maximum(high - low, 0)))
+    shared = np.empty((len(x), len(low)))
     shared[:, group] = x
     starts, values = _runs(functions, shared, bounds, low, time)
 

@@ -154,14 +154,10 @@ def area_sums(source: Source, scale: Scale, tau: float) -> tuple[Floats, Sums]:
         native = plain.estimates_at(times, source.native)
     else:
         steps = plain.steps
-        firsts, lengths = (
-            steps.bounds[:-1].astype(np.intp),
-            np.diff(steps.bounds).astype(np.intp) + 1,
-        )
-        time, native = (
-            np.insert(steps.time, firsts, -np.inf),
-            np.insert(steps.estimate, firsts, plain.origins()[0]),
-        )
+        firsts = steps.bounds[:-1].astype(np.intp)
+        lengths = np.diff(steps.bounds).astype(np.intp) + 1
+        time = np.insert(steps.time, firsts, -np.inf)
+        native = np.insert(steps.estimate, firsts, plain.origins()[0])
         ends = np.append(time[1:], np.inf)
         ends[np.cumsum(lengths) - 1] = np.inf
         widths = ends.clip(origin, tau) - time.clip(origin, tau)
@@ -233,10 +229,8 @@ def influence_table(source: Source, scale: Scale, times: Floats) -> pd.DataFrame
     check_memory(
         8.0 * len(labels) * len(native), what, "Ask for fewer times, or select() some curves."
     )
-    points, found = (
-        Points.grid(np.arange(curves), source.snapped(times)),
-        np.empty((len(native), len(labels))),
-    )
+    points = Points.grid(np.arange(curves), source.snapped(times))
+    found = np.empty((len(native), len(labels)))
     for batch in linearised.noise.batches(len(native)):
         found[batch] = linearised.at(points.take(batch)).rows_at(np.arange(len(batch))).T
     with np.errstate(invalid="ignore"):

@@ -169,10 +169,8 @@ def aalen_johansen(moves: Moves, clusters: Clusters) -> Linearised:
     rows, states, units = moves.rows, moves.states, Units.of(clusters, moves.rows)
     cell, cells = moves.strata() * np.uint32(states) + moves.occupied, len(moves.initial)
     event = rows.event & (moves.entered != moves.occupied)
-    slots, moved = (
-        Slots.of(rows._replace(event=event, stratum=cell, strata=cells)),
-        np.flatnonzero(event),
-    )
+    slots = Slots.of(rows._replace(event=event, stratum=cell, strata=cells))
+    moved = np.flatnonzero(event)
     # An increment is a time, a state that is left and one that is entered.
     keys = (moves.strata()[moved].astype(np.int64) * len(rows.times) + rows.exit[moved]) * states
     increment, keys = whole_number_codes(

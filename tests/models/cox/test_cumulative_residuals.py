@@ -22,10 +22,8 @@ def sums(fit, data, against):
 @pytest.mark.parametrize("against", ["time", "x"])
 @pytest.mark.parametrize("model", [rs.CoxPH, rs.AndersenGill])
 def test_the_noise_is_the_infinitesimal_jackknife(trial, against, model):
-    data, marks = (
-        trial.eval("unit = family % 7").round({"x": 9}),
-        {"marks": "w"} if model is rs.AndersenGill else {},
-    )
+    data = trial.eval("unit = family % 7").round({"x": 9})
+    marks = {"marks": "w"} if model is rs.AndersenGill else {}
 
     def fitted(rows):
         options = {"id": "id", "ties": "breslow", "weights": "w", "cluster": "unit"}

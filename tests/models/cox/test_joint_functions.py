@@ -68,10 +68,8 @@ def test_it_is_the_fit_to_split_rows(data, text, options, monkeypatch):
     paths = by_hand(new.assign(start=0, stop=60, event=0), text)
     columns, times = ["estimate", "std_error"], [1, 3, 7, 12]
     for start in (None, 3):
-        found, expected = (
-            fit.survival(new, start_time=start),
-            split.survival(paths, id="id", start_time=start),
-        )
+        found = fit.survival(new, start_time=start)
+        expected = split.survival(paths, id="id", start_time=start)
         assert_allclose(found.at(times[1:])[columns], expected.at(times[1:])[columns], 1e-6)
     assert_allclose(found.rmst(9)[columns], expected.rmst(9)[columns], 1e-6)
     assert_allclose(found.compare(7)[columns], expected.compare(7)[columns], 1e-6)

@@ -81,10 +81,8 @@ def test_probabilities_are_probabilities(seed):
 )
 def test_two_states_give_kaplan_meier(keywords):
     data, formula = simulate.rows(1), "Surv(start, stop, event) ~ z"
-    fit, km = (
-        rs.AalenJohansen(formula, **keywords).fit(data),
-        rs.KaplanMeier(formula, robust=True, **keywords).fit(data),
-    )
+    fit = rs.AalenJohansen(formula, **keywords).fit(data)
+    km = rs.KaplanMeier(formula, robust=True, **keywords).fit(data)
     same(
         fit.at([5, 9, 14]).query("state == 'initial'").iloc[:, 2:8], km.at([5, 9, 14]).iloc[:, 1:7]
     )
@@ -99,10 +97,8 @@ def test_two_states_give_kaplan_meier(keywords):
 @pytest.mark.parametrize("keywords", [{}, {"start_time": 3}, {"from_state": 2, "start_time": 2.5}])
 @pytest.mark.parametrize("tied", [True, False])
 def test_errors_are_the_infinitesimal_jackknife(keywords, tied):
-    data, model = (
-        simulate.illness(1, 24, tied),
-        occupation("z", weights="w", cluster="family", **keywords),
-    )
+    data = simulate.illness(1, 24, tied)
+    model = occupation("z", weights="w", cluster="family", **keywords)
 
     def results(rows, column="estimate"):
         fit = model.fit(rows)

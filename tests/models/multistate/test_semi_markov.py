@@ -77,10 +77,8 @@ def progressive(stay, size=300, seed=0):
 def test_other_times_are_close_even_where_stays_are_shorter_than_a_cell(stay):
     fit, times = fitted(data := progressive(stay)), np.array([0.5, 2, 4, 8])
     first = rs.MultiStateCox("Surv(stop, to) ~ x").fit(data[data.state == 1]).probabilities(NEW)
-    table, second = (
-        first.select(state=2).table(),
-        fit.probabilities(NEW, from_state=2).select(state=2),
-    )
+    table = first.select(state=2).table()
+    second = fit.probabilities(NEW, from_state=2).select(state=2)
     onset, chance = table.time.to_numpy(), np.diff(table.estimate, prepend=0)
     ill = [chance[onset <= t] @ second.matrix(t - onset[onset <= t]).iloc[0] for t in times]
     curves = fit.probabilities(NEW)

@@ -212,10 +212,8 @@ class SemiparametricAdditiveFit(AalenAdditiveFit, CoefficientsFit):
         """
         if times is not None:
             return super().report(times, labels, digits)
-        coder, scale = (
-            self._estimates.coder,
-            Scale("Hazard difference", False, self._model.conf_level),
-        )
+        coder = self._estimates.coder
+        scale = Scale("Hazard difference", False, self._model.conf_level)
         assert coder is not None
         equation = Equation(coder, range(len(self._fitted)), self._cohort, _no_covariates)
         others = [str(own) for own in self._estimates.keys.index() if own != "Intercept"]

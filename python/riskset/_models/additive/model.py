@@ -56,10 +56,8 @@ def _with_constant_effects(
         curves, -1
     )
     variance[known] += terms.sweep(sample, own.z @ own.coef, clusters)[1][own.event_slots].T
-    weights, values = (
-        (own.precisions().T[None] * np.eye(curves)[:, None]).reshape(-1, curves),
-        own.values(),
-    )
+    weights = (own.precisions().T[None] * np.eye(curves)[:, None]).reshape(-1, curves)
+    values = own.values()
     scores = fixed.T(weights) + moved @ (own.drifts.T @ weights)
     names, is_robust = (design.names, _columns_by_term(design)), clusters is not None
     constant = Coefficients(*names, own.coef, cov, cov, own.estimable, [], 0.0, True, 0, is_robust)

@@ -50,10 +50,8 @@ class _Martingales:
         )
         self.x = np.reshape([fit.held.core.centred_column(j) for j in self.kept], (-1, size)).T
         linear = fit.linear_predictor(cox.coefficients.values)
-        stratum, top = (
-            0 * rows.exit if rows.stratum is None else rows.stratum,
-            np.full(rows.strata, -np.inf),
-        )
+        stratum = 0 * rows.exit if rows.stratum is None else rows.stratum
+        top = np.full(rows.strata, -np.inf)
         np.maximum.at(top, stratum, linear)
         each = Units(codes(np.arange(size)), size, np.ones(size))
         risk, self.weight = np.exp(linear - top[stratum]), rows.weighted(np.ones(size))

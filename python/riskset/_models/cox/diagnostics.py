@@ -147,10 +147,8 @@ def goodness_of_fit(cox: FittedCox, groups: int, facts: dict[str, str]) -> Goodn
     def by_group(values: Array) -> Floats:
         return np.bincount(group, rows.weighted(values)).astype(np.float64)
 
-    observed, expected = (
-        by_group(rows.observed()),
-        by_group(fit.held.expected_events(fitted.values)),
-    )
+    observed = by_group(rows.observed())
+    expected = by_group(fit.held.expected_events(fitted.values))
     difference, variance = observed - expected, expected
     if fitted.is_robust or cox.estimates.frailty or fit.ties in ("discrete", "marginal"):
         # The counts are then not Poisson, and each group gets its own score test.

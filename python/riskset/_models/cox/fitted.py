@@ -249,11 +249,9 @@ def fitted_cox(
     cov: Floats | None = None,
 ) -> FittedCox:
     """`cov` is for a covariance that is known already."""
-    (maximum, estimable, at_zero), cohort, design = (
-        found,
-        likelihood.cohort,
-        likelihood.coder.design,
-    )
+    (maximum, estimable, at_zero) = found
+    cohort = likelihood.cohort
+    design = likelihood.coder.design
     terms = {":".join(term): columns for term, columns in design.terms.items()}
     meat = likelihood.score_variance(maximum["coef"]) if cov is None else None
     fitted = Coefficients.of(design.names, terms, maximum, estimable, meat)

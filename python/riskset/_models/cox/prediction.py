@@ -129,10 +129,8 @@ class Predictor:
 
     def _in_pieces(self, subjects: Subjects) -> Subjects:
         """Each row as a path, along which its functions of the covariate and time change."""
-        slots, always = (
-            Slots.of(self.cox.cohort.risk_sets().rows),
-            np.full(len(subjects.curve), np.inf),
-        )
+        slots = Slots.of(self.cox.cohort.risk_sets().rows)
+        always = np.full(len(subjects.curve), np.inf)
         start, stop = subjects.intervals or (-always, always)
         start = np.maximum(start, np.nextafter(self.start, -np.inf))
         stratum = 0 * subjects.curve if subjects.stratum is None else subjects.stratum
@@ -155,10 +153,8 @@ class Predictor:
             # These curves are of no new rows, so this refuses the column.
             as_time(self.column, "start_time")
         if (kept := self._followed(subjects)) is not None:
-            subjects, projected = (
-                subjects.take(kept),
-                None if projected is None else projected[kept],
-            )
+            subjects = subjects.take(kept)
+            projected = None if projected is None else projected[kept]
         if self.cox.coder.design.joint_functions and subjects.columns and len(subjects.curve):
             subjects = self._in_pieces(subjects)
         predicted = Predicted(self.baseline, subjects._replace(frailty=self.frailty), projected)
@@ -289,10 +285,8 @@ class CoxCurves(Source):
             ranges = np.column_stack([bounds[stratum], bounds[stratum + 1]])
         if self.starts is not None:
             # A step's rank among all the times, with its stratum, increases along the whole grid.
-            size, strata = (
-                len(self.observed) + 1,
-                np.arange(len(bounds) - 1).repeat(np.diff(bounds)),
-            )
+            size = len(self.observed) + 1
+            strata = np.arange(len(bounds) - 1).repeat(np.diff(bounds))
             steps = strata * size + np.searchsorted(self.observed, time)
             own = 0 if self.stratum is None else np.maximum(self.stratum, 0).astype(np.int64)
             first = np.searchsorted(steps, own * size + np.searchsorted(self.observed, self.starts))

@@ -308,10 +308,8 @@ class BaseCurves(Result):
         counts, counted = observed.counts() if observed else ({}, "")
         if times is None and medians is None and not counts:
             times = np.nanmin(source.last_times())
-        asked, values = (
-            np.unique(as_times(times)) if np.size(times) and times is not None else np.empty(0),
-            {},
-        )
+        asked = np.unique(as_times(times)) if np.size(times) and times is not None else np.empty(0)
+        values = {}
         if len(asked):
             self._check_size(len(asked), 100)
             source.doubt(asked)

@@ -81,10 +81,8 @@ class Chain:
         if not self.is_swept:
             return self._traced(times, is_area)
         baselines = [own if own.is_complete else own.as_complete() for own in self.baselines]
-        estimate, curves = (
-            self.estimates(times),
-            len(self.start.stratum) * self.start.shares.shape[1],
-        )
+        estimate = self.estimates(times)
+        curves = len(self.start.stratum) * self.start.shares.shape[1]
         spread = variances(
             Points.grid(np.arange(curves), times), self.linearised(baselines, self.start)
         )

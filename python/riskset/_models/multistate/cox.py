@@ -216,11 +216,9 @@ class MultiStateCox(CoxModel, StateOptions):
             at_risk: Array = np.flatnonzero(states.occupied == origin).astype(np.uint32)
             shared = clocked.take(at_risk)
             for pair in leaving:
-                (own, covariates), target, among_own = (
-                    read[self._side(pair)],
-                    pairs[pair][1],
-                    at_risk,
-                )
+                (own, covariates) = read[self._side(pair)]
+                target = pairs[pair][1]
+                among_own = at_risk
                 if len(own) != len(sample):
                     positions = sample.placement.positions()[at_risk]
                     among_own = np.searchsorted(own.placement.positions(), positions)
@@ -229,10 +227,8 @@ class MultiStateCox(CoxModel, StateOptions):
                 rows = shared.rows._replace(event=event).within(strata)
                 formula = f"{self._request.formula.left} ~ {self._side(pair)}"
                 transitions[pair] = Transition(origin, target, formula, covariates.coder, [])
-                covariates, part = (
-                    covariates.take(among_own),
-                    replace(shared, rows=rows, strata=strata),
-                )
+                covariates = covariates.take(among_own)
+                part = replace(shared, rows=rows, strata=strata)
                 cohort = MemoryCohort(part, self._request.is_robust, covariates.levels())
                 likelihoods.append(self._likelihood(cohort, covariates))
         return transitions, likelihoods

@@ -79,10 +79,8 @@ class MultiStateEstimates:
     follow_up: float | None = None
 
     def is_sound(self) -> bool:
-        states, saved = (
-            range(len(self.states)),
-            [own.saved for own in self.transitions if own.saved],
-        )
+        states = range(len(self.states))
+        saved = [own.saved for own in self.transitions if own.saved]
         return (
             all(own.origin in states and own.target in states for own in self.transitions)
             and [j for own in self.transitions for j in own.shown] == self.coefficients.shown
@@ -271,11 +269,9 @@ class FittedMultiState:
         return maximum, [k for k, j in enumerate(chosen) if fitted.is_estimable[j]]
 
     def transition(self, index: int) -> FittedCox:
-        own, model, fitted = (
-            self.estimates.transitions[index],
-            copy.copy(self.model),
-            self.coefficients,
-        )
+        own = self.estimates.transitions[index]
+        model = copy.copy(self.model)
+        fitted = self.coefficients
         object.__setattr__(model, "formula", own.formula)
         if own.saved:
             return FittedCox(model, own.saved.cohort, own.saved.estimates)

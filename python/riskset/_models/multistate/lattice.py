@@ -74,7 +74,7 @@ class Lattices(NamedTuple):
     def of(times: Floats, end: float) -> "Lattices":
         """`times` are the distinct lengths of the stays that end in a move."""
         levels, times = [Lattice.of(times, end)], times[times > 0]
-        # Before nearly every stay has ended, two in a row are too rare to need a lattice of their own.
+        # Two of the very shortest stays in a row are too rare to need a lattice of their own.
         while (
             not levels[0].is_exact
             and (shorter := levels[0].end / _GROWTH) > times[len(times) // 200]

@@ -45,10 +45,8 @@ class Pool(NamedTuple):
     def of(members: Sequence[Member], clocked: Sample, covariates: Covariates) -> "Pool":
         """Of the `covariates` nothing is used, as the columns have no one design."""
         listed = (j for own in members for j in (*own.parameters, own.ratio))
-        parameters, likelihoods = (
-            sorted({j for j in listed if j is not None}),
-            [own.likelihood for own in members],
-        )
+        parameters = sorted({j for j in listed if j is not None})
+        likelihoods = [own.likelihood for own in members]
         sample = clocked.take(np.concatenate([own.rows for own in members]))
         check_rows(len(sample), 2 * len(parameters))
         values, first = np.zeros((len(parameters) + 1, len(sample))), 0

@@ -87,10 +87,8 @@ class Chained(Computed, StateSource):
         if self.made_by is None:
             raise needs_rows(what)
         robust = self.made_by._replace(whole=self.made_by.whole.with_sandwich(what, False))
-        baselines, start = (
-            robust.baselines(self.chain.is_product),
-            robust.start(np.empty(0, np.intp)),
-        )
+        baselines = robust.baselines(self.chain.is_product)
+        start = robust.start(np.empty(0, np.intp))
         return robust.whole.cohort.sample(what), self.chain.linearised(baselines, start)
 
 
@@ -118,10 +116,8 @@ class Chaining(NamedTuple):
             is_first[own.origin] and own.target in origins for own in transitions
         ):
             _check_renewal(model, since, from_state, start)
-            lattices, begins = (
-                _lattices(whole, exits),
-                dict.fromkeys(range(len(transitions)), -np.inf),
-            )
+            lattices = _lattices(whole, exits)
+            begins = dict.fromkeys(range(len(transitions)), -np.inf)
             times = lattices.times[lattices.times >= (since or 0)]
             return Chaining(whole, since, from_state, begins, times, lattices)
         begins = {

@@ -43,10 +43,8 @@ class Jumps(NamedTuple):
 
     def chances(self, origin: Array, is_product: bool, since: float) -> tuple[Floats, Linear]:
         """That a stay ends by each, if it has lasted until `since`, and their changes with the sizes."""
-        counts, (times, tick) = (
-            1.0 * (self.time >= since),
-            np.unique(self.time, return_inverse=True),
-        )
+        counts = 1.0 * (self.time >= since)
+        (times, tick) = np.unique(self.time, return_inverse=True)
         # A step is a time at which some link leaves a state.
         steps, step = np.unique(origin[self.link] * len(times) + tick, return_inverse=True)
         first, size = np.searchsorted(steps, steps // len(times) * len(times)), self.size * counts
@@ -57,20 +55,15 @@ class Jumps(NamedTuple):
                 slope, falls = -(share**2) * (total > 1), np.where(total < 1, 1 / (1 - total), 0)
             else:
                 share, lost = np.where(total > 0, -np.expm1(-total) / total, 1), total
-                slope, falls = (
-                    np.where(total > 1e-6, (np.exp(-total) - share) / total, -0.5),
-                    1 + 0 * total,
-                )
-        earlier, of_step = (
-            ranges(each, first, each, 1.0, (len(steps),) * 2),
-            chosen(step, len(steps)),
-        )
+                slope = np.where(total > 1e-6, (np.exp(-total) - share) / total, -0.5)
+                falls = 1 + 0 * total
+        earlier = ranges(each, first, each, 1.0, (len(steps),) * 2)
+        of_step = chosen(step, len(steps))
         left = np.exp(-earlier(lost))
         by_total = diagonal(left * slope) + earlier.times(-left * share) @ diagonal(falls)
         own = (left * share)[step]
-        return own * size, (diagonal(own) + of_step.times(size) @ by_total @ of_step.T) @ diagonal(
-            counts
-        )
+        changes = diagonal(own) + of_step.times(size) @ by_total @ of_step.T
+        return own * size, changes @ diagonal(counts)
 
 
 def _filtered(transfer: Array, damping: Floats, length: int, x: Floats, transposed: bool) -> Floats:
@@ -173,10 +166,8 @@ class Renewal(Chain):
                 (0 * own + k, bounds[k] + own, table.time[own], *table.increments[own, :2].T)
             )
         link, place, time, log_total, hazard = map(np.concatenate, zip(*parts, strict=True))
-        odds, method = (
-            np.exp(np.minimum(projected[link, 0] - log_total, 300)) * hazard,
-            self._tables[0].method,
-        )
+        odds = np.exp(np.minimum(projected[link, 0] - log_total, 300)) * hazard
+        method = self._tables[0].method
         with np.errstate(invalid="ignore"):
             size, slope = (np.log1p(odds), 1 / (1 + odds)) if method == "logistic" else (odds, 1.0)
             if self.is_product and method != "breslow":
@@ -202,14 +193,11 @@ class Renewal(Chain):
             else jumps.chances(origin, self.is_product, self.since)
         )
         by_shares = chosen(place + origin[jumps.link], size, first)
-        first, by_first = (
-            shares[origin[jumps.link]] * first,
-            by_first.times(shares[origin[jumps.link]]),
-        )
+        first = shares[origin[jumps.link]] * first
+        by_first = by_first.times(shares[origin[jumps.link]])
         count, bounds = len(first), codes(np.searchsorted(jumps.link, np.arange(links + 1)))
-        by_both = stacked([by_first, by_later]) @ jumps.changes + stacked(
-            [by_shares, zeros(count, size)]
-        )
+        by_both = stacked([by_first, by_later]) @ jumps.changes
+        by_both += stacked([by_shares, zeros(count, size)])
 
         signs = 1.0 * (state[:, None] == target) - (state[:, None] == origin)
         point, link = np.nonzero(signs)
@@ -246,10 +234,8 @@ class Renewal(Chain):
             jumps = self._jumps(
                 own, np.array([of_link[k] for of_link, k in zip(projected, own, strict=True)])
             )
-            asked, stratum = (
-                np.flatnonzero(of_point == group[curve]),
-                int(self.start.stratum[curve]),
-            )
+            asked = np.flatnonzero(of_point == group[curve])
+            stratum = int(self.start.stratum[curve])
             yield curve, asked, *self._curve(jumps, stratum, state[asked], points.time[asked])
 
     def estimates(self, times: Floats) -> Floats:

@@ -82,10 +82,8 @@ def standardized(chaining: Chaining, by: Any, conf_type: str, method: str | None
     doubt_redundant(whole.coefficients, keys)
     for message in whole.coefficients.firth_cautions() * whole.model.firth:
         warn(message)
-    population, baselines = (
-        Population.of(whole.cohort.risk_sets(), whole.model),
-        chaining.baselines(is_product),
-    )
+    population = Population.of(whole.cohort.risk_sets(), whole.model)
+    baselines = chaining.baselines(is_product)
     width = sum(1 + own.root.shape[1] for own in baselines)
     what = f"Averaging {len(population.rows):,} subjects at {len(keys):,} values"
     check_memory(32.0 * len(population.rows) * len(keys) * width, what, "Ask for fewer values.")

@@ -52,10 +52,8 @@ class Forecasts:
             )
         )
         for own, places in zip(self._strata.rows, fitted.places, strict=True):
-            estimates, size = (
-                (fitted.values[places], fitted.cov[np.ix_(places, places)]),
-                len(self.stratum[own]),
-            )
+            estimates = (fitted.values[places], fitted.cov[np.ix_(places, places)])
+            size = len(self.stratum[own])
             taken = columns if isinstance(own, slice) else columns_on_rows(columns, own)
             starts = start[own] if len(start) > 1 and size else start
             self._parts.append(

@@ -66,15 +66,11 @@ class ParametricFit(RegressionFit):
                 "Kaplan-Meier curves need Surv(). Plot survival() beside Turnbull's curves."
             )
         assert groups.codes is not None
-        sample, centred = (
-            self._cohort.sample("This plot"),
-            self._whole.rows("This plot").held.centred_columns(),
-        )
-        first, weight, means = (
-            sample.first_rows(groups),
-            sample.rows.weighted(np.ones(len(sample))),
-            [],
-        )
+        sample = self._cohort.sample("This plot")
+        centred = self._whole.rows("This plot").held.centred_columns()
+        first = sample.first_rows(groups)
+        weight = sample.rows.weighted(np.ones(len(sample)))
+        means = []
         for group in range(len(groups)):
             rows = first[groups.codes[first] == group].astype(np.uint32)
             columns = [[(column[0][0], rows)] for column in centred]
@@ -91,10 +87,8 @@ class ParametricFit(RegressionFit):
         if names_column(start_time):
             start = np.maximum(read_start_times(newdata, start_time), 0.0)
             known = np.flatnonzero(~np.isnan(start[placement.positions()]))
-            columns, placement = (
-                columns_on_rows(columns, known),
-                Placement(placement.index, placement.positions()[known]),
-            )
+            columns = columns_on_rows(columns, known)
+            placement = Placement(placement.index, placement.positions()[known])
             stratum = None if stratum is None else stratum[known]
             starts, start = start[placement.positions()], np.nan_to_num(start)
         else:
@@ -256,10 +250,8 @@ class ParametricFit(RegressionFit):
         return str(self._model.dist)
 
     def _printout(self) -> Printout:
-        facts, has_terms = (
-            self._likelihood_facts(Distribution=self._distribution()),
-            bool(self._estimates.slopes),
-        )
+        facts = self._likelihood_facts(Distribution=self._distribution())
+        has_terms = bool(self._estimates.slopes)
         tables = [self.summary(), self._natural_table(), *([self._tests()] if has_terms else [])]
         notes = self._notes()
         return Printout(
@@ -433,14 +425,10 @@ class VaryingSplineFit(ParametricFit):
         return list(self._estimates.constants)
 
     def _natural(self, fitted: Coefficients) -> dict[str, tuple[float, Floats, bool]]:
-        own, linear = (
-            [0, *range(self._estimates.size + 1, len(fitted.values))],
-            to_truncated_powers(self.knots),
-        )
-        values, gradients = (
-            fitted.uncentred()[own],
-            cast(Floats, fitted.uncentring)[own],
-        )
+        own = [0, *range(self._estimates.size + 1, len(fitted.values))]
+        linear = to_truncated_powers(self.knots)
+        values = fitted.uncentred()[own]
+        gradients = cast(Floats, fitted.uncentring)[own]
         return {f"gamma{k}": (row @ values, row @ gradients, False) for k, row in enumerate(linear)}
 
     def _distribution(self) -> str:

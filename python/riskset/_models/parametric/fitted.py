@@ -179,23 +179,17 @@ class FittedParametric(Refitted):
     def _is_within(self, larger: "FittedParametric") -> bool:
         # An offset works on the log time in one kind of model, and on the log hazard in the other.
         sign = -1.0 if type(self.model) is type(larger.model) else 1.0
-        designs, intercepts = (
-            [fit.estimates.coder.design for fit in (self, larger)],
-            [self.has_intercept(), larger.has_intercept()],
-        )
+        designs = [fit.estimates.coder.design for fit in (self, larger)]
+        intercepts = [self.has_intercept(), larger.has_intercept()]
         has_tt = any(own.time_functions for own in designs)
         if self.likelihood is None or larger.likelihood is None or has_tt:
             has_like_offsets = sign < 0 or not designs[0].offsets
             return has_terms_of(*designs) and has_like_offsets and intercepts[0] <= intercepts[1]
-        own, other = (
-            self.likelihood.held.centred_columns(),
-            larger.likelihood.held.centred_columns(),
-        )
+        own = self.likelihood.held.centred_columns()
+        other = larger.likelihood.held.centred_columns()
         own_offset, other_offset = own[self.estimates.size :], other[larger.estimates.size :]
-        signs, inputs = (
-            [1.0] * len(own_offset) + [sign] * len(other_offset),
-            larger.likelihood.held.inputs,
-        )
+        signs = [1.0] * len(own_offset) + [sign] * len(other_offset)
+        inputs = larger.likelihood.held.inputs
         difference = _core.combine([*own_offset, *other_offset], signs, len(inputs.rows.exit))
         columns = [
             *other[: larger.estimates.size],

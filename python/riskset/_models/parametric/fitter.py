@@ -168,10 +168,8 @@ class ParametricModel(Model):
         start = np.array([intercept, *[0.0] * size, *own])
         if not has_intercept:
             start[: size + 1] = [0.0, *_nearest_to_constant(likelihood, len(sample), intercept)]
-        start, estimable = (
-            start[layout.source],
-            np.flatnonzero(np.isin(layout.source, free)).tolist(),
-        )
+        start = start[layout.source]
+        estimable = np.flatnonzero(np.isin(layout.source, free)).tolist()
         try:
             maximum = self._maximise(inputs, likelihood, start, estimable)
         except OverflowError:

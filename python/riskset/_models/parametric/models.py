@@ -226,16 +226,12 @@ class ParametricPH(ParametricModel):
         cuts = snapped(np.array(edges[1:-1], dtype=float), rows.times, self.time_tolerance)
         bands = band_names(self.cuts or ())
         start = np.zeros(len(sample)) if rows.entry is None else rows.times[rows.entry]
-        first, last = (
-            np.searchsorted(cuts, start, "right"),
-            np.searchsorted(cuts, rows.times[rows.exit]),
-        )
+        first = np.searchsorted(cuts, start, "right")
+        last = np.searchsorted(cuts, rows.times[rows.exit])
         if "events" in sample.extras:
             first = last = np.searchsorted(cuts, rows.times[rows.exit], "right")
-        cells, size = (
-            (0 if rows.stratum is None else rows.stratum.astype(np.int64) * len(edges)),
-            rows.strata * len(edges),
-        )
+        cells = 0 if rows.stratum is None else rows.stratum.astype(np.int64) * len(edges)
+        size = rows.strata * len(edges)
         changes = np.bincount(cells + first, minlength=size) - np.bincount(
             cells + last + 1, minlength=size
         )

@@ -103,10 +103,8 @@ def plot_residuals(
         against = "time" if "schoenfeld" in kind or fitted.coder.design.time_functions else "linear"
     name, x = fitted_values(fitted, against, "against")
     x = labels(pd.Series(x.levels[x.codes[chosen]]), name) if isinstance(x, Labels) else x[chosen]
-    weight, freq = (
-        rows.weighted(np.ones(len(rows.exit)))[chosen],
-        1.0 if rows.freq is None else rows.freq[chosen],
-    )
+    weight = rows.weighted(np.ones(len(rows.exit)))[chosen]
+    freq = 1.0 if rows.freq is None else rows.freq[chosen]
     points, z = regression.Points(name, x, weight, freq), critical_z(self.model.conf_level)
     return regression.plot_residuals(residuals, kind, points, self.coef, z, ax, terms)
 
@@ -144,10 +142,8 @@ def plot_observed_expected(self: HasRows, by: Any, ax: Any = None, **style: Any)
     groups, rows = Grouping(found.codes, Keys({name: found.levels})), fitted.sample.rows
     ticks = np.unique(np.append(rows.exit[rows.event], rows.exit.max()))
     times = rows.times[np.unique(ticks[np.linspace(0, len(ticks) - 1, _TIMES).astype(int)])]
-    expected, cohort = (
-        fitted.mean_survival(groups, times),
-        MemoryCohort(replace(fitted.sample, groups=groups), False),
-    )
+    expected = fitted.mean_survival(groups, times)
+    cohort = MemoryCohort(replace(fitted.sample, groups=groups), False)
     observed = ProductLimit(
         groups.keys, "survival", "plain", self.model.conf_level, rows.times, 0.0, cohort
     )

@@ -130,10 +130,8 @@ class Effect(NamedTuple):
             raise TypeError(
                 "given must be a dict of the values of other columns, such as {'treated': [0, 1]}."
             )
-        values, partners = (
-            self.default_values() if at is None else _listed(at),
-            self._partners(given or {}),
-        )
+        values = self.default_values() if at is None else _listed(at)
+        partners = self._partners(given or {})
         if (
             not values
             or pd.api.types.is_list_like(reference)

@@ -298,10 +298,8 @@ class CaseCohort(Model):
         sample, covariates = self._read_sample(data)
         self._request.require_events(sample.rows)
         is_case, design = self._cases(sample), covariates.coder.design
-        sampled, event_free = (
-            sample.n_subjects - sample.n_events,
-            cast(int, self.cohort_size) - sample.n_events,
-        )
+        sampled = sample.n_subjects - sample.n_events
+        event_free = cast(int, self.cohort_size) - sample.n_events
         if sampled < min(2, event_free):
             raise DataError(
                 f"`{self.subcohort}` marks {sampled} without an event, who cannot stand "
