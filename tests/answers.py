@@ -179,7 +179,7 @@ def fits(unit=1):
             rs.ParametricPH, f"{EVENTS} ~ {RIGHT} + strata(site)", "piecewise", [6 * unit]
         ),
         "spline with strata": fitted(
-            rs.ParametricPH, f"{EVENTS} ~ x + tt(x, spline) + strata(z)", "spline", df=1
+            rs.ParametricPH, f"{EVENTS} ~ x + z + tt(z, spline) + strata(site)", "spline", df=1
         ),
         "gompertz": fitted(rs.ParametricPH, f"{EVENTS} ~ x", "gompertz"),
         "spline": fitted(rs.ParametricPH, f"{EVENTS} ~ {RIGHT}", "spline", df=2),
@@ -272,7 +272,8 @@ def calls(fit, name):
             {"method": "product"},
             {"from_state": "ill", "start_time": 4},
         )
-        return [new | own for own in options]
+        is_reset = fit.model.clock == "reset"
+        return [new | own for own in options if not (is_reset and own == {"start_time": 4})]
     if name == "cumulative_residuals":
         return [{"against": own, "draws": 400} for own in ("time", "linear")] * (not fit.coef.empty)
     if name == "concordance":

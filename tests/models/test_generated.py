@@ -128,6 +128,10 @@ REFUSALS = {
     "has an event by `to`": lambda d: not d.to.any(),
     "has the cause 1": lambda d: not (d.to == 1).any(),
     "censoring weights cannot be estimated": lambda d: d.groupby("id").start.min().nunique() > 1,
+    "at risk in the band": lambda d: any(
+        not own.start.min() < (d.start.min() + d.stop.max()) / 2 < own.stop.max()
+        for _, own in d.groupby("site")
+    ),
     "can tell the covariates apart": lambda d: d.id.nunique() <= 6,
 }
 

@@ -17,6 +17,8 @@ def test_all_that_a_fit_lists_works(trial, name):
     errors = [own for own in found.values() if isinstance(own, ValueError)]
     # All curves are of the same classes, so those without errors refuse what needs them.
     expected = "Ask the whole fit|no influence|penalised fit has no standard errors"
+    # A transition that shares parameters has no likelihood of its own to diagnose.
+    expected += "|without `shared`|without `baselines`"
     assert [own for own in errors if not re.search(expected, str(own))] == []
 
 

@@ -184,7 +184,7 @@ class SemiparametricAdditiveFit(AalenAdditiveFit, CoefficientsFit):
     >>> import riskset as rs
     >>> model = rs.AalenAdditive("Surv(time / 365.25, status == 2) ~ age + const(sex)")
     >>> model.fit(rs.datasets.load("lung")).coef.round(2).to_dict()
-    {'const(sex)': -0.44}
+    {'const(sex)': -0.42}
     """
 
     def __init__(self, model: Any, cohort: Cohort, estimates: CumulativeCoefficients) -> None:

@@ -94,7 +94,7 @@ class MeanCox(Standardized):
 def standardized(
     cox: FittedCox, by: Any, method: str | None, conf_type: str, is_rate: bool = False
 ) -> MeanCox:
-    sample = cox.cohort.sample(what := "A standardised curve")
+    sample = cox.in_memory(what := "A standardised curve").sample
     is_robust = cox.estimates.frailty is None and (cox.cohort.is_robust or not cox.model.firth)
     robust = cox.with_sandwich(what, True) if is_robust else cox
     predictor = Predictor(robust, method, None, conf_type, marginal=True, is_pointwise=False)

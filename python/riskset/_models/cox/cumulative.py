@@ -39,7 +39,7 @@ class _Martingales:
     def __init__(self, cox: FittedCox, fit: MemoryLikelihood) -> None:
         if cox.estimates.is_shared:
             raise ValueError(
-                "This transition shares coefficients with others. Check it without that."
+                "This transition shares coefficients with others. Check a fit without `shared`."
             )
         rows, size = fit.sample.rows, len(fit.sample)
         self.slots, self.kept = Slots.of(rows), cox.coefficients.estimable

@@ -304,7 +304,7 @@ class CoxFit(BaseCoxFit):
         >>> fit.adjusted_survival("sex").at(365).estimate.round(2).tolist()
         [0.34, 0.52]
         """
-        self._cohort.sample("Adjusted survival")
+        self._cox.in_memory("Adjusted survival")
         predictor = Predictor(self._cox, method, start_time, conf_type, marginal=True)
         meaning = self._cox.mean_meaning._replace(note=adjusted.NOTE)
         return Curves(adjusted.curves(predictor, by), "survival", meaning=meaning).survival()
