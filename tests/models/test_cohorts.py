@@ -134,3 +134,8 @@ def test_a_case_cohort_warns_of_split_rows_and_of_lost_cases():
     with pytest.warns(rs.DataWarning) as caught:
         model.fit(data.assign(age=data.age.mask(data.pstat.cumsum() * data.pstat > 112)))
     assert any("Leaving out 3 cases" in str(own.message) for own in caught)
+
+
+def test_a_table_of_sets_promises_no_list_of_dropped_rows():
+    with pytest.warns(rs.DataWarning, match=r"missing value in t \(row 2\)\.$"):
+        rs.nested_case_control("Surv(t, e) ~ 1", {"t": [1, 2, None], "e": [1, 0, 1]})

@@ -140,3 +140,10 @@ def test_codes_that_would_mislead():
         rs.stays(wide, "id", {"ill": ["a", "again"]}, "end")
     with pytest.raises(rs.DataError, match="negative"):
         rs.stays(wide | {"a": [-99]}, "id", ["a"], "end")
+
+
+def test_landmarks_given_as_text_are_named_for_that():
+    dates = pd.to_datetime(["2020-01-01", "2020-05-01"])
+    rows = {"id": [1], "start": dates[:1], "stop": dates[1:], "event": [1]}
+    with pytest.raises(rs.DataError, match="`at` has dates held as text"):
+        rs.landmarks(rows, ["2020-01-02"], 30, "id")

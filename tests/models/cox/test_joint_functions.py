@@ -152,6 +152,12 @@ def test_its_words(data):
         rs.CoxPH(f"{ROWS} ~ tt(switch, lambda t, x: t > x)").fit(data)
 
 
+def test_as_r_has_it():
+    formula = "Surv(time, status == 2) ~ sex + tt(age, lambda x, t: log(x + t / 365.25))"
+    fit = rs.CoxPH(formula).fit(rs.datasets.load("lung"))
+    assert_allclose([fit.coef, fit.se], [[-0.5132606, 1.0196487], [0.1674558, 0.5646954]], 1e-6)
+
+
 def since(switch, time, cap=5):
     return np.clip(time - switch, 0, cap)
 

@@ -56,6 +56,11 @@ def test_it_is_the_stacked_model(data, options):
             assert_allclose(found.at([4, 9])[COLUMNS], expected.at([4, 9])[COLUMNS], 1e-6)
 
 
+def test_as_r_has_it():
+    fit = model("x").fit(simulate.illness(8, 200, tied=False, late=False))
+    assert_allclose(fit.coef, [-0.17205788, -0.0940232, 0.01697204, -0.08084315, 1.21867489], 1e-6)
+
+
 def test_two_causes_of_one_state(data):
     """Lunn and McNeil's model: without covariates, the ratio is that of the numbers of events."""
     fit = model("1", [[(1, 2), (1, 3)]]).fit(data)
