@@ -60,6 +60,20 @@ def large_results():
     )
 
 
+def test_simulated_tests_are_the_same_on_any_threads():
+    data, found = simulate.rows(4, 20_000, tied=False), []
+    cox = rs.CoxPH(f"{OUTCOME} ~ x + z", cluster="family").fit(data)
+    additive = rs.AalenAdditive(f"{OUTCOME} ~ off + const(x)").fit(data)
+    try:
+        for threads in (1, 3):
+            rs.set_threads(threads)
+            sums = [cox.cumulative_residuals(own, draws=100).table() for own in ("x", "time")]
+            found.append(pd.concat([*sums, additive.constancy_test(draws=100)]))
+    finally:
+        rs.set_threads(None)
+    assert_array_equal(*found)
+
+
 def test_threads_can_share_a_new_fit():
     data = simulate.rows(5)
     model, interval = rs.CoxPH(f"{OUTCOME} ~ x + grade + strata(site)"), sys.getswitchinterval()
