@@ -85,6 +85,10 @@ class Design:
             factors = [self.factors[text] for j in columns for text, _ in self.recipes[j]]
         return [expression for factor in factors for expression in factor.expressions]
 
+    def columns_by_term(self, first: int = 0) -> dict[str, tuple[int, ...]]:
+        """By each term's name, with the design's columns counted from `first`."""
+        return {":".join(term): tuple(first + j for j in own) for term, own in self.terms.items()}
+
     def columns_used(self, offsets: bool = True) -> list[Hashable]:
         factors = (*self.factors.values(), *(self.offsets if offsets else ()))
         return [column for factor in factors for column in factor.sources]

@@ -55,6 +55,11 @@ class Units(NamedTuple):
         scale = clusters.scale(rows) if clusters.scales is None else clusters.scales
         return Units(own, max(clusters.size, len(own) * (clusters.codes is None)), scale)
 
+    @staticmethod
+    def unscaled(rows: int) -> "Units":
+        """Each row is one, whatever its weight."""
+        return Units(np.arange(rows, dtype=np.uint32), rows, np.ones(rows))
+
     def to_rows(self) -> Linear:
         return chosen(self.codes, self.size, self.scale)
 

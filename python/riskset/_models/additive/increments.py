@@ -15,7 +15,7 @@ from ..._data.sample import Clusters, Sample
 from ..._inference.hazards import Slots
 from ..._inference.influence import Units
 from ..._inference.linear import REDUNDANT, independent
-from ..._inference.operators import Linear, blocks, chosen, codes, diagonal, matrix, ranges, stacked
+from ..._inference.operators import Linear, blocks, chosen, diagonal, matrix, ranges, stacked
 from ..._types import Array, Flags, Floats
 
 
@@ -79,7 +79,7 @@ class Increments:
         self.rows, self.terms, self.slots = rows, terms, Slots.of(rows, terms.widths is not None)
         what, advice = "The influence on the increments", "Round the times."
         check_memory(32.0 * count * size * (size + len(terms.constant)), what, advice)
-        each = Units(codes(np.arange(len(sample))), len(sample), np.ones(len(sample)))
+        each = Units.unscaled(len(sample))
         self.at_risk, self.events = self.slots.at_risk(each), self.slots.events(each)
         self.weight, x = rows.weighted(np.ones(len(sample))), np.column_stack(terms.varying)
         x *= self.weight[:, None]

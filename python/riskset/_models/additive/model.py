@@ -41,10 +41,6 @@ def _centred(columns: Sequence[Column], centres: Sequence[float], size: int) -> 
     return [_core.combine([x], [1.0], size) - c for x, c in zip(columns, centres, strict=True)]
 
 
-def _columns_by_term(design: Design, first: int = 0) -> dict[str, tuple[int, ...]]:
-    return {":".join(term): tuple(first + j for j in own) for term, own in design.terms.items()}
-
-
 def _with_constant_effects(
     sample: Sample, terms: Terms, design: Design, clusters: Clusters | None, known: Array
 ) -> _Estimated:
@@ -59,7 +55,7 @@ def _with_constant_effects(
     weights = (own.precisions().T[None] * np.eye(curves)[:, None]).reshape(-1, curves)
     values = own.values()
     scores = fixed.T(weights) + moved @ (own.drifts.T @ weights)
-    names, is_robust = (design.names, _columns_by_term(design)), clusters is not None
+    names, is_robust = (design.names, design.columns_by_term()), clusters is not None
     constant = Coefficients(*names, own.coef, cov, cov, own.estimable, [], 0.0, True, 0, is_robust)
     estimate = totals(values).reshape(curves, -1)
     return _Estimated(estimate, variance, values @ weights, scores.T @ scores, constant)
@@ -191,7 +187,7 @@ class AalenAdditive(Model):
         bounds = (np.arange(len(shown) + 1) * len(time)).astype(np.uint32)
         steps = Steps(bounds, np.tile(time, len(shown)), estimate, std_error, {})
         tested = {"Intercept": (0,)} if has_intercept else {}
-        tests = _tests(found, tested | _columns_by_term(varying.coder.design, has_intercept))
+        tests = _tests(found, tested | varying.coder.design.columns_by_term(has_intercept))
         keys = Keys({"term": pd.Index(names)[shown]})
         settings = self.conf_level, rows.times, self.time_tolerance
         kept: dict[str, Any] = {"is_robust": cohort.is_robust, "sample": sample, "terms": terms}

@@ -9,11 +9,12 @@ from ..._backends.memory.cox import MemoryLikelihood
 from ..._data.columns import Labels
 from ..._data.held import rounded
 from ..._data.limits import check_memory
+from ..._data.sample import Clusters
 from ..._errors import DataError, warn
 from ..._inference.bands import simulated, supremum_tests
 from ..._inference.hazards import Slots
 from ..._inference.influence import Units
-from ..._inference.operators import Linear, chosen, codes, diagonal, matrix, ranges, stacked
+from ..._inference.operators import Linear, chosen, diagonal, matrix, ranges, stacked
 from ..._report.printout import Printout
 from ..._types import Array, Floats
 from ..result import Result
@@ -53,7 +54,7 @@ class _Martingales:
         stratum = 0 * rows.exit if rows.stratum is None else rows.stratum
         top = np.full(rows.strata, -np.inf)
         np.maximum.at(top, stratum, linear)
-        each = Units(codes(np.arange(size)), size, np.ones(size))
+        each = Units.unscaled(size)
         risk, self.weight = np.exp(linear - top[stratum]), rows.weighted(np.ones(size))
         at_risk, tied = self.slots.at_risk(each, risk), Slots.of(rows._replace(weight=None))
         if fit.ties in ("efron", "marginal"):
@@ -75,9 +76,7 @@ class _Martingales:
         self.residuals = self.slots.events(each, rows.observed())
         if fit.cohort.is_robust:
             self.residuals += at_risk.times(-self.slots.observed / total)
-        clusters = fit.cohort.clusters or fit.sample.clusters._replace(
-            codes=None, size=size, hold_copies=False
-        )
+        clusters = fit.cohort.clusters or Clusters(None, size, False)
         self.to_rows = Units.of(clusters, rows).to_rows()
         self.of_rows = self.residuals.T(np.ones(len(total)))
         expected = self.mean.T(self.slots.observed)

@@ -249,10 +249,10 @@ def fitted_cox(
     cov: Floats | None = None,
 ) -> FittedCox:
     """`cov` is for a covariance that is known already."""
-    (maximum, estimable, at_zero) = found
+    maximum, estimable, at_zero = found
     cohort = likelihood.cohort
     design = likelihood.coder.design
-    terms = {":".join(term): columns for term, columns in design.terms.items()}
+    terms = design.columns_by_term()
     meat = likelihood.score_variance(maximum["coef"]) if cov is None else None
     fitted = Coefficients.of(design.names, terms, maximum, estimable, meat)
     fitted = fitted if cov is None else replace(fitted, cov=cov, is_robust=cohort.is_robust)

@@ -216,7 +216,7 @@ class MultiStateCox(CoxModel, StateOptions):
             at_risk: Array = np.flatnonzero(states.occupied == origin).astype(np.uint32)
             shared = clocked.take(at_risk)
             for pair in leaving:
-                (own, covariates) = read[self._side(pair)]
+                own, covariates = read[self._side(pair)]
                 target = pairs[pair][1]
                 among_own = at_risk
                 if len(own) != len(sample):

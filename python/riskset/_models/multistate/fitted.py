@@ -232,7 +232,7 @@ class FittedMultiState:
         at = pool.likelihood.evaluate(fitted.values[pool.parameters])
         maximum, estimable = self._block(chosen, at)
         design, block = own.coder.design, np.ix_(chosen, chosen)
-        terms = {":".join(term): columns for term, columns in design.terms.items()}
+        terms = design.columns_by_term()
         found = Coefficients.of(design.names, terms, maximum, estimable, None)
         found = replace(found, cov=fitted.cov[block], is_robust=fitted.is_robust)
         untested = TestResult(np.nan, len(estimable), np.nan)

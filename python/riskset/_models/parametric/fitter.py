@@ -179,10 +179,7 @@ class ParametricModel(Model):
             ) from None
         cohort = MemoryCohort.of(self._request, sample, covariates.levels())
         rows = ParametricLikelihood(cohort, likelihood, covariates.retained, start, self.max_iter)
-        terms = {
-            ":".join(term): [j + 1 for j in own]
-            for term, own in covariates.coder.design.terms.items()
-        }
+        terms = covariates.coder.design.columns_by_term(1)
         fitted = Coefficients.of(
             layout.names, terms, maximum, estimable, rows.score_variance(maximum["coef"])
         )

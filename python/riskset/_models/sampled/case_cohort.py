@@ -315,7 +315,7 @@ class CaseCohort(Model):
             raise DataError(
                 f"The likelihood overflows. Rescale the largest of {quoted(design.names)}."
             ) from None
-        terms = {":".join(term): columns for term, columns in design.terms.items()}
+        terms = design.columns_by_term()
         fitted = Coefficients.of(design.names, terms, maximum, estimable, None)
         cov = self._variance(rows, fitted, is_case, sampled / max(event_free, 1))
         estimates = CaseCohortEstimates(
